@@ -1,0 +1,1 @@
+"""Parameters, and the case files that set them."""

@@ -1,0 +1,1 @@
+"""How Python becomes machine code: Numba options, the cache, vector types, threads."""

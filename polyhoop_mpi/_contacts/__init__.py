@@ -1,0 +1,1 @@
+"""Finding contacts, and the forces that they carry."""

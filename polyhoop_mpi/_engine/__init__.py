@@ -1,0 +1,1 @@
+"""One rank's polygons, and the time step that advances them."""

@@ -1,0 +1,1 @@
+"""Files: OFF input, frames and VTP."""

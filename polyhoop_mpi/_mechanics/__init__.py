@@ -1,0 +1,1 @@
+"""Forces within a polygon, and the integration of motion."""

@@ -1,0 +1,1 @@
+"""Generated ensembles and the ready examples."""

@@ -1,0 +1,1 @@
+"""Changes to outlines: remeshing, division and fusion."""
