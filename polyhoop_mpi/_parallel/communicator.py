@@ -1,0 +1,248 @@
+"""The ranks of a job and the messages between them. One rank needs no MPI library.
+
+Every method is collective, except `abort`. A collective function raises InputError or
+SimulationError on all ranks or on none; `agreeing` makes it so.
+"""
+
+import contextlib
+import ctypes
+import functools
+import os
+import sys
+import time
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any, NoReturn, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from polyhoop_mpi._errors import InputError, SimulationError
+from polyhoop_mpi._parallel import environment
+
+Value = TypeVar("Value")
+
+_EXCHANGE_TAG = 32767  # the largest that every MPI allows; lower ones are free for other uses
+_LONGEST_MESSAGE = 1 << 30  # bytes; MPI counts in 32-bit integers
+_SPIN_SECONDS = 0.002
+_LONGEST_NAP = 0.02
+_SECONDS_TO_REPORT = 3.0
+
+
+def mpi_module() -> Any:
+    """mpi4py.MPI, for constants and classes. Only for communicators whose `mpi` is not None."""
+    from mpi4py import MPI
+
+    return MPI
+
+
+class Communicator:
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.rank: int = 0 if mpi is None else mpi.Get_rank()
+        self.size: int = 1 if mpi is None else mpi.Get_size()
+        self._first: dict[int, Communicator | None] = {}
+
+    def barrier(self) -> None:
+        if self.mpi is not None:
+            self.mpi.Barrier()
+
+    def rest(self) -> None:
+        """A barrier in which those who wait leave their cores to those who work."""
+        if self.mpi is not None:
+            wait_resting(self.mpi.Ibarrier())
+
+    def broadcast(self, value: Any, root: int = 0) -> Any:
+        return value if self.mpi is None else self.mpi.bcast(value, root)
+
+    def allgather(self, value: Value) -> list[Value]:
+        return [value] if self.mpi is None else self.mpi.allgather(value)
+
+    def gather(self, value: Value) -> list[Value] | None:
+        """Every rank's value on rank 0, and None on the others."""
+        return [value] if self.mpi is None else self.mpi.gather(value)
+
+    def sum(self, values: ArrayLike) -> np.ndarray:
+        """Sums across ranks, element by element. Floats round differently on other layouts."""
+        return self._reduce(values, "SUM")
+
+    def max(self, values: ArrayLike) -> np.ndarray:
+        return self._reduce(values, "MAX")
+
+    def min(self, values: ArrayLike) -> np.ndarray:
+        return self._reduce(values, "MIN")
+
+    def _reduce(self, values: ArrayLike, operation: str) -> np.ndarray:
+        result = np.array(values, order="C")
+        if result.dtype == bool:  # MPI has no arithmetic on booleans
+            result = result.astype(np.int64)
+        if self.mpi is not None:
+            mpi = mpi_module()
+            self.mpi.Allreduce(mpi.IN_PLACE, result, getattr(mpi, operation))
+        return result
+
+    def exchange(
+        self, outgoing: Mapping[int, np.ndarray], dtype: DTypeLike
+    ) -> dict[int, np.ndarray]:
+        """Send a 1-D array to each rank named. Returns what came, by sender, in rank order.
+
+        Empty arrays arrive too. What a rank sends to itself may come back uncopied.
+        """
+        parts = {int(rank): np.ascontiguousarray(part, dtype) for rank, part in outgoing.items()}
+        if self.mpi is None:
+            return parts
+        sent = np.full(self.size, -1, np.int64)
+        for rank, part in parts.items():
+            sent[rank] = len(part)
+        expected = np.empty_like(sent)
+        self.mpi.Alltoall(sent, expected)
+
+        incoming = {}
+        requests = []
+        for rank in np.flatnonzero(expected >= 0).tolist():
+            if rank == self.rank:
+                incoming[rank] = parts.pop(rank)
+                continue
+            incoming[rank] = np.empty(expected[rank], dtype)
+            for message in _messages(incoming[rank]):
+                requests.append(self.mpi.Irecv(message, rank, _EXCHANGE_TAG))
+        for rank, part in parts.items():
+            for message in _messages(part):
+                requests.append(self.mpi.Isend(message, rank, _EXCHANGE_TAG))
+        mpi_module().Request.Waitall(requests)
+        return incoming
+
+    def first(self, count: int) -> "Communicator | None":
+        """The ranks below `count`, among themselves. None on the others."""
+        if count >= self.size:
+            return self
+        if count <= 1:
+            return serial() if self.rank < count else None
+        if count not in self._first:
+            inside = self.rank < count
+            part = self.mpi.Split(0 if inside else mpi_module().UNDEFINED, self.rank)
+            self._first[count] = Communicator(part) if inside else None
+        return self._first[count]
+
+    @contextlib.contextmanager
+    def agreeing(self) -> Iterator[None]:
+        """Raise on all ranks the InputError or SimulationError of the lowest rank that had one.
+
+        The block must not communicate after a point where only some ranks can fail.
+        """
+        if self.mpi is None:
+            yield
+            return
+        error = None
+        try:
+            yield
+        except (InputError, SimulationError) as caught:
+            error = caught
+        culprit = np.array([self.size if error is None else self.rank])
+        mpi = mpi_module()
+        wait_resting(self.mpi.Iallreduce(mpi.IN_PLACE, culprit, mpi.MIN))
+        if culprit[0] < self.size:
+            copy = self.broadcast(error, int(culprit[0]))
+            raise error if error is not None and culprit[0] == self.rank else copy
+
+    def abort(self, status: int) -> NoReturn:
+        """End every rank of the job, whatever the others are doing."""
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(OSError, ValueError):
+                stream.flush()
+        everyone = self if self.mpi is not None else world()
+        if everyone.mpi is None:
+            raise SystemExit(status)
+        time.sleep(0.2)  # a launcher drops the output that it has not yet passed on
+        mpi_module().COMM_WORLD.Abort(status)
+        os._exit(status)  # MPICH's abort can return before the launcher acts
+
+
+def _messages(array: np.ndarray) -> list[np.ndarray]:
+    data = array.view(np.uint8)
+    return [data[at : at + _LONGEST_MESSAGE] for at in range(0, len(data), _LONGEST_MESSAGE)]
+
+
+def wait_resting(request: Any) -> None:
+    """Wait for a request, in naps that stay short beside the time already waited."""
+    start = time.perf_counter()
+    while not request.Test():
+        waited = time.perf_counter() - start
+        if waited > _SPIN_SECONDS:
+            time.sleep(min(waited / 50, _LONGEST_NAP))
+        else:
+            os.sched_yield()
+
+
+@functools.cache
+def serial() -> Communicator:
+    """This process alone."""
+    return Communicator()
+
+
+@functools.cache
+def world() -> Communicator:
+    """All the ranks that were started together. Refuses a launcher of another MPI."""
+    if not environment.may_have_peers() and not _mpi_is_running():
+        return serial()
+    launcher = environment.find_launcher()
+    mpi = _load_mpi(launcher)
+    if not mpi.Is_initialized():
+        if launcher is not None and _would_crash_on_start(mpi):
+            _refuse_mismatch(launcher, mpi)
+        with warnings.catch_warnings():  # each process would hint at what is refused below
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            mpi.Init_thread(mpi.THREAD_FUNNELED)
+    size = mpi.COMM_WORLD.Get_size()
+    if launcher is not None and size == 1 < launcher.size:
+        _refuse_mismatch(launcher, mpi)
+    # A duplicate keeps our messages apart from those of a user's script.
+    return Communicator(mpi.COMM_WORLD.Dup()) if size > 1 else serial()
+
+
+def _mpi_is_running() -> bool:
+    return "mpi4py.MPI" in sys.modules and mpi_module().Is_initialized()
+
+
+def _would_crash_on_start(mpi: Any) -> bool:
+    """An MPICH built without PMIx aborts, with no remedy, if that is all its launcher speaks."""
+    return (
+        environment.offers_only_pmix()
+        and mpi.Get_library_version().startswith("MPICH Version")
+        and not hasattr(ctypes.CDLL(mpi.__file__), "PMIx_Init")
+    )
+
+
+def _load_mpi(launcher: environment.Launcher | None) -> Any:
+    try:
+        import mpi4py
+
+        if "mpi4py.MPI" not in sys.modules:
+            mpi4py.rc(initialize=False, finalize=True)
+        return mpi_module()
+    except (ImportError, RuntimeError) as error:
+        cause = str(error).partition("\n")[0]
+        _refuse(
+            launcher,
+            f"started on several ranks, but mpi4py finds no MPI library ({cause}). On a cluster, "
+            "load the site's MPI module. On your own computer, run `pip install mpich` and use "
+            "the mpirun that it installs.",
+        )
+
+
+def _refuse_mismatch(launcher: environment.Launcher, mpi: Any) -> NoReturn:
+    vendor, version = mpi.get_vendor()
+    _refuse(
+        launcher,
+        f"{launcher.description} started {launcher.size} ranks ({launcher.size_variable}), but "
+        f"the MPI library that was loaded, {vendor} {'.'.join(map(str, version))}, cannot "
+        f"connect them. {launcher.remedy}.",
+    )
+
+
+def _refuse(launcher: environment.Launcher | None, message: str) -> NoReturn:
+    """Let only the first process speak, although the processes cannot talk to each other."""
+    if launcher is not None and launcher.rank > 0:
+        time.sleep(_SECONDS_TO_REPORT)  # the first exit may make the launcher kill the speaker
+        raise SystemExit(2)
+    raise InputError(message) from None
