@@ -1,0 +1,135 @@
+"""How a generator declares its options, and how a [[generate]] table is held to them."""
+
+import difflib
+import math
+from collections.abc import Callable, Iterable, Mapping
+from numbers import Real
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+REQUIRED = object()
+# Beyond this, neighbouring vertices would lose their separation to rounding.
+LARGEST = 1e9
+
+
+class OptionError(Exception):
+    """A fault in one table. The caller knows the file and the line, and adds them."""
+
+    def __init__(self, option: str, cause: str) -> None:
+        super().__init__(cause)
+        self.option = option
+
+
+class Form(NamedTuple):
+    description: str
+    read: Callable[[Any], Any]  # raises ValueError for a value of another form
+
+
+class Option(NamedTuple):
+    name: str
+    form: Form
+    default: Any = REQUIRED
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise ValueError
+
+
+def _number(value: Any) -> float:
+    _require(isinstance(value, Real | str) and not isinstance(value, bool))
+    number = math.pi if str(value).strip().lower() == "pi" else float(value)
+    _require(abs(number) <= LARGEST)
+    return number
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
+
+
+def _point(value: Any) -> np.ndarray:
+    _require(_is_list(value) and len(value) == 2)
+    return np.array([_number(component) for component in value])
+
+
+def _points(value: Any) -> np.ndarray:
+    _require(_is_list(value) and len(value) > 0)
+    return np.array([_point(point) for point in value])
+
+
+def _flag(value: Any) -> bool:
+    word = str(value).strip().lower()
+    _require(word in ("true", "false"))
+    return word == "true"
+
+
+def _name(value: Any) -> str:
+    _require(isinstance(value, str) and value != "")
+    return value
+
+
+def number(description: str, holds: Callable[[float], bool], convert: type = float) -> Form:
+    def read(value: Any) -> Any:
+        result = _number(value)
+        _require(holds(result) and result == convert(result))
+        return convert(result)
+
+    return Form(description, read)
+
+
+def whole(least: int) -> Form:
+    return number(f"a whole number from {least} to {LARGEST:g}", lambda n: n >= least, int)
+
+
+def one_or_many(form: Form) -> Form:
+    def read(value: Any) -> list:
+        values = value if _is_list(value) else [value]
+        _require(len(values) > 0)
+        return [form.read(each) for each in values]
+
+    return Form(f"{form.description}, or a list of them", read)
+
+
+POSITIVE = number(f"a number above 0 and at most {LARGEST:g}", lambda x: x > 0)
+POINT = Form("a point such as [1.5, 0]", _point)
+POINTS = Form("a list of points such as [[0, 0], [1.5, 0]]", _points)
+FLAG = Form("true or false", _flag)
+NAME = Form("a name in quotes", _name)
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word."""
+    choices = list(known)
+    nearest = difflib.get_close_matches(word, choices, 1)
+    if nearest:
+        return f"did you mean '{nearest[0]}'?"
+    return f"choose from: {', '.join(choices)}" if choices else "there is none"
+
+
+def read_options(table: Mapping[str, Any], options: Iterable[Option]) -> SimpleNamespace:
+    """The value of each option, given or default, as an attribute."""
+    declared = {option.name: option for option in options}
+    values = {name: option.default for name, option in declared.items()}
+    for key, value in table.items():
+        if key not in declared:
+            raise OptionError(key, f"unknown option '{key}'; {suggestion(key, declared)}")
+        form = declared[key].form
+        try:
+            values[key] = form.read(value)
+        except (ValueError, OverflowError):
+            shown = text if len(text := repr(value)) <= 60 else text[:57] + "..."
+            raise OptionError(key, f"{key} must be {form.description}, not {shown}") from None
+    for name, value in values.items():
+        if value is REQUIRED:
+            raise OptionError(name, f"{name} is missing; give {declared[name].form.description}")
+    return SimpleNamespace(**values)
+
+
+def for_each_center(options: SimpleNamespace, name: str) -> np.ndarray:
+    """An option that holds either one value or one for each of `centers`."""
+    values, count = getattr(options, name), len(options.centers)
+    if len(values) not in (1, count):
+        raise OptionError(name, f"{name} has {len(values)} values, but centers has {count}")
+    return np.broadcast_to(values, count)
