@@ -1,0 +1,150 @@
+"""A resolved case: everything that decides a run but the starting shapes."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from polyhoop_mpi._case.entry import Entry
+from polyhoop_mpi._case.laws import Constant, Law
+from polyhoop_mpi._case.parameters import PARAMETERS, Parameters
+from polyhoop_mpi._case.scalars import read_parameters, require_consistent
+from polyhoop_mpi._case.tables import (
+    DEFAULT_TYPE,
+    TABLES,
+    CellType,
+    Force,
+    read_forces,
+    read_generators,
+    read_pairs,
+    read_types,
+)
+from polyhoop_mpi._errors import InputError
+
+_STORED = "the stored case"
+
+
+@dataclass(frozen=True)
+class Case(Parameters):
+    types: tuple[CellType, ...] = (DEFAULT_TYPE,)
+    pairs: tuple[dict[str, Any], ...] = ()  # "types", and any of "k_h", "mu", "fuse"
+    generate: tuple[dict[str, Any], ...] = ()  # "kind" and its options, keys in lower case
+    forces: tuple[Force, ...] = ()
+    places: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
+
+    @classmethod
+    def from_entry(cls, root: Entry) -> "Case":
+        """Check a case as it was written, and resolve it."""
+        places = {"": root.place}
+        values, tables = read_parameters(root, places, PARAMETERS, others=TABLES)
+        types = read_types(tables.get("types"), places)
+        names = [cell_type.name for cell_type in types]
+        case = cls(
+            **values,
+            types=types,
+            pairs=read_pairs(tables.get("pairs"), names, places),
+            generate=read_generators(tables.get("generate"), places),
+            forces=read_forces(tables.get("forces"), names, places),
+            places=places,
+        )
+        require_consistent(case, {kind.name: kind.values for kind in types}, places)
+        return case
+
+    def by_type(self, name: str) -> list[Any]:
+        """The value of a parameter for each type."""
+        return [cell_type.values.get(name, getattr(self, name)) for cell_type in self.types]
+
+    def pair_table(self, name: str) -> np.ndarray:
+        """`k_h`, `mu` or `fuse` for each pair of types. Unlisted pairs follow the top level."""
+        index = {cell_type.name: i for i, cell_type in enumerate(self.types)}
+        table = np.full((len(index), len(index)), True if name == "fuse" else getattr(self, name))
+        for pair in self.pairs:
+            if name in pair:
+                a, b = (index[type_name] for type_name in pair["types"])
+                table[a, b] = table[b, a] = pair[name]
+        return table
+
+    def place(self, key: str) -> str:
+        """Where a key such as "dt" or "generate.0.radius" was set, else the table around it."""
+        while key and key not in self.places:
+            key = key.rpartition(".")[0]
+        return self.places.get(key, "the case")
+
+    def to_data(self) -> dict[str, Any]:
+        """Every value, in the shape of a case file and in JSON's types."""
+        data = {name: getattr(self, name) for name in PARAMETERS}
+        data["types"] = {kind.name: {**kind.values, **kind.rule} for kind in self.types[1:]}
+        data |= {"pairs": self.pairs, "generate": self.generate, "forces": self.forces}
+        return _plain(data)
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_data(), allow_nan=False)
+
+    @classmethod
+    def from_json(cls, text: str | bytes) -> "Case":
+        """The inverse of `to_json`. It opens no file."""
+        try:
+            data = json.loads(text)
+        except ValueError as cause:
+            raise InputError(f"{_STORED} is not valid JSON: {cause}") from None
+        return cls.from_entry(stored_entry(data))
+
+    def differences(self, other: "Case") -> list[str]:
+        """What would make the two runs differ, each as "key: this value vs the other's"."""
+        mine, theirs = dict(self._decisive()), dict(other._decisive())
+        changed = [
+            f"{key}: {_shown(mine, key)} vs {_shown(theirs, key)}"
+            for key in mine | theirs
+            if mine.get(key) != theirs.get(key)
+        ]
+        return changed + [
+            f"the code of force {a.function or a.builtin!r} has changed"
+            for a, b in zip(self.forces, other.forces, strict=False)
+            if a.function == b.function and a.digest and b.digest and a.digest != b.digest
+        ]
+
+    def _decisive(self) -> Iterator[tuple[str, Any]]:
+        data = self.to_data()
+        for name, parameter in PARAMETERS.items():
+            if name == "input":
+                yield name, self.input and self.input.name
+            elif name not in ("frames", "max_polygons") and not parameter.speed_only:
+                yield name, data[name]
+        yield "types", list(data["types"])  # polygons store their type's position
+        tables = {f"types.{name}": table for name, table in data["types"].items()}
+        tables |= {f"pairs.{'+'.join(pair.pop('types'))}": pair for pair in data["pairs"]}
+        for name in ("generate", "forces"):
+            tables |= {f"{name}.{i}": table for i, table in enumerate(data[name])}
+        for prefix, table in tables.items():
+            for key, value in table.items():
+                if not (prefix.startswith("forces.") and key in ("file", "digest")):
+                    yield f"{prefix}.{key}", Path(value).name if key == "file" else value
+
+
+def stored_entry(data: Any) -> Entry:
+    return Entry.of(data, "a case", _STORED, None)
+
+
+def _shown(values: dict[str, Any], key: str) -> str:
+    value = values.get(key)
+    return "not set" if value is None else value if isinstance(value, str) else json.dumps(value)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Constant):
+        return _plain(value.mean)
+    if isinstance(value, Law):
+        return {"law": value.name, **asdict(value)}
+    if isinstance(value, Force):
+        return {key: _plain(item) for key, item in vars(value).items() if item and key != "place"}
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Path) or (isinstance(value, float) and math.isinf(value)):
+        return str(value)
+    return value
