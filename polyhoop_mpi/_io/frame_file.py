@@ -1,0 +1,151 @@
+"""Reading one frame file on one rank, and telling when it is damaged."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import h5py
+import numpy as np
+
+from polyhoop_mpi._errors import InputError
+from polyhoop_mpi._io import layout
+from polyhoop_mpi._io.files import reason
+
+if TYPE_CHECKING:
+    from polyhoop_mpi._case.case import Case
+
+BLOCK_ROWS = 1 << 17
+
+
+class DamagedFrame(InputError):
+    """The file is there, but it is not what was written."""
+
+
+@dataclass(frozen=True)
+class FrameHeader:
+    version: int
+    number: int  # in a checkpoint, that of the last frame before it
+    step: int
+    time: float
+    polygon_count: int
+    vertex_count: int
+    type_names: tuple[str, ...]
+    energy: dict[str, float]
+    counts: dict[str, int]
+    case_json: str
+
+    @cached_property
+    def case(self) -> "Case":
+        # Imported late: looking at frames should not have to load the compiler.
+        from polyhoop_mpi._case.case import Case
+
+        return Case.from_json(self.case_json)
+
+
+class FrameFile:
+    """An open frame. Its datasets are those that have a checksum."""
+
+    def __init__(self, path: Path, file: h5py.File) -> None:
+        self.path = path
+        self._file = file
+        with self._decoding():
+            if layout.OURS not in file:
+                raise InputError(f"{path}: is an HDF5 file, but not a polyhoop-mpi frame")
+            self.version = int(file[layout.OURS].attrs["version"])
+            if self.version > layout.FORMAT_VERSION:
+                raise InputError(
+                    f"{path}: has frame format version {self.version}, and this polyhoop-mpi reads "
+                    f"up to version {layout.FORMAT_VERSION}; install a newer polyhoop-mpi"
+                )
+            table = file[layout.CHECKSUMS][()]
+            self.checksums = {name.decode(): total for name, total in table.tolist()}
+            # A name lost from the table would otherwise look like a field that is newer than it.
+            self.check(layout.CHECKSUMS, layout.checksum(table[:-1]))
+            del self.checksums[layout.CHECKSUMS]
+
+    @contextmanager
+    def _decoding(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
+            raise _failure(self.path, error) from error
+
+    def header(self) -> FrameHeader:
+        with self._decoding():
+            ours = self._file[layout.OURS].attrs
+            energy, counts = self._file[layout.ENERGY].attrs, self._file[layout.COUNTS].attrs
+            return FrameHeader(
+                version=self.version,
+                number=int(ours["number"]),
+                step=int(ours["step"]),
+                time=float(ours["time"]),
+                polygon_count=self.shape(layout.OFFSETS)[0] - 1,
+                vertex_count=self.shape(layout.POINTS)[0],
+                type_names=self._texts(layout.TYPE_NAMES),
+                energy={term: float(energy[term]) for term in sorted(energy)},
+                counts={kind: int(counts[kind]) for kind in sorted(counts)},
+                case_json=self._texts(layout.CASE)[0],
+            )
+
+    def _texts(self, dataset: str) -> tuple[str, ...]:
+        return tuple(text.decode(errors="surrogateescape") for text in self.read(dataset))
+
+    def names(self, group: str) -> list[str]:
+        """The datasets of a group, in the order in which they were declared."""
+        prefix = f"{group}/"
+        return [name.removeprefix(prefix) for name in self.checksums if name.startswith(prefix)]
+
+    def shape(self, dataset: str) -> tuple[int, ...]:
+        with self._decoding():
+            return self._file[dataset].shape
+
+    def rows(self, dataset: str, start: int, stop: int) -> np.ndarray:
+        """Some rows, unchecked."""
+        with self._decoding():
+            return self._file[dataset][start:stop]
+
+    def read(self, dataset: str) -> np.ndarray:
+        """A whole dataset, checked."""
+        with self._decoding():
+            values = self._file[dataset][()]
+        self.check(dataset, layout.checksum(values))
+        return values
+
+    def blocks(self, dataset: str, share: int = 0, shares: int = 1) -> Iterator[np.ndarray]:
+        """One of `shares` equal runs of a dataset's rows, a little at a time and unchecked."""
+        with self._decoding():
+            source = self._file[dataset]
+            start, stop = len(source) * share // shares, len(source) * (share + 1) // shares
+            for row in range(start, stop, BLOCK_ROWS):
+                yield source[row : min(row + BLOCK_ROWS, stop)]
+
+    def check(self, dataset: str, total: int) -> None:
+        if total % 2**64 != self.checksums.get(dataset):
+            raise DamagedFrame(f"{self.path}: is damaged: /{dataset} does not match its checksum")
+
+
+def _failure(path: Path, error: Exception) -> InputError:
+    if "truncated" in str(error):
+        return DamagedFrame(f"{path}: is damaged: the file is cut short")
+    return DamagedFrame(f"{path}: is damaged, or not a frame: its HDF5 structure cannot be read")
+
+
+@contextmanager
+def open_frame(path: Path) -> Iterator[FrameFile]:
+    # Given a file object, HDF5 takes no lock; locks fail on many cluster file systems.
+    try:
+        stream = open(path, "rb")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {reason(error)}") from error
+    with stream:
+        try:
+            file = h5py.File(stream, "r")
+        except (OSError, ValueError, RuntimeError, OverflowError) as error:
+            raise _failure(path, error) from error
+        with file:
+            yield FrameFile(path, file)

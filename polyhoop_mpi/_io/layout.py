@@ -1,0 +1,158 @@
+"""Which dataset of a frame holds what. The names follow from the declared fields."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from polyhoop_mpi._ensemble import Snapshot, offsets_of, parts
+from polyhoop_mpi._fields import EVENT, POLYGON_FIELDS, VERTEX_FIELDS, EventKind, Field
+
+# Raise it only when an older program would misread a new frame. A new dataset needs no new version.
+FORMAT_VERSION = 1
+
+VTK = "VTKHDF"
+POINTS = f"{VTK}/Points"
+OFFSETS = f"{VTK}/Polygons/Offsets"
+CONNECTIVITY = f"{VTK}/Polygons/Connectivity"
+CELL_DATA = f"{VTK}/CellData"
+POINT_DATA = f"{VTK}/PointData"
+
+OURS = "polyhoop"
+CASE = f"{OURS}/case"
+TYPE_NAMES = f"{OURS}/type_names"
+CONTACTS = f"{OURS}/contacts"
+EVENTS = f"{OURS}/events"
+ENERGY = f"{OURS}/energy"
+COUNTS = f"{OURS}/counts"
+CHECKSUMS = f"{OURS}/checksums"
+
+CHECKSUM = np.dtype([("dataset", "S64"), ("sum", "u8")])
+
+
+class Rows(NamedTuple):
+    """A number of rows of each kind."""
+
+    polygons: int
+    vertices: int
+    contacts: int
+    events: int
+
+
+class Piece(NamedTuple):
+    """Consecutive rows of one dataset."""
+
+    dataset: str
+    start: int
+    values: np.ndarray
+
+
+Shapes = dict[str, tuple[tuple[int, ...], np.dtype]]
+
+
+def checksum(values: np.ndarray) -> int:
+    """The sum of all 32-bit words: ranks can add theirs up in any order."""
+    return int(values.reshape(-1).view(np.uint32).sum(dtype=np.uint64))
+
+
+def vertex_dataset(field: Field) -> str:
+    return POINTS if field.name == "position" else f"{POINT_DATA}/{field.name}"
+
+
+def rows_of(snapshot: Snapshot) -> Rows:
+    vertices = int(snapshot.polygons["size"].sum(dtype=np.int64))
+    return Rows(len(snapshot.polygons), vertices, len(snapshot.contacts), len(snapshot.events))
+
+
+def polygon_columns(snapshot: Snapshot) -> dict[str, np.ndarray]:
+    stored = {field.name: snapshot.polygons[field.name] for field in POLYGON_FIELDS}
+    return stored | snapshot.derived
+
+
+def in_order(events: np.ndarray) -> np.ndarray:
+    return events[np.lexsort([events[key] for key in ("other", "id", "kind", "step")])]
+
+
+def count_events(event_kinds: np.ndarray) -> dict[str, int]:
+    kinds = np.bincount(event_kinds, minlength=len(EventKind)).tolist()
+    return {
+        "divisions": kinds[EventKind.BIRTH] // 2,
+        "removals": kinds[EventKind.REMOVAL],
+        "fusions": kinds[EventKind.MERGER] + kinds[EventKind.SPLIT],
+    }
+
+
+def shared_shapes(snapshot: Snapshot, total: Rows) -> Shapes:
+    """The datasets to which every rank adds its rows."""
+    int64 = np.dtype(np.int64)
+    shapes: Shapes = {
+        OFFSETS: ((total.polygons + 1,), int64),
+        CONTACTS: ((total.contacts, 2), int64),
+        EVENTS: ((total.events,), EVENT),
+    }
+    for name, column in polygon_columns(snapshot).items():
+        shapes[f"{CELL_DATA}/{name}"] = ((total.polygons, *column.shape[1:]), column.dtype)
+    shapes[CONNECTIVITY] = ((total.vertices,), int64)
+    for field in VERTEX_FIELDS:
+        # ParaView takes only three components for a vector.
+        components = (3,) if field.shape == (2,) else field.shape
+        shapes[vertex_dataset(field)] = ((total.vertices, *components), np.dtype(field.dtype))
+    return shapes
+
+
+def shared_pieces(snapshot: Snapshot, first: Rows) -> Iterator[Piece]:
+    """This rank's rows of those datasets, a little at a time, given the rows that come before."""
+    sizes = snapshot.polygons["size"]
+    offsets = offsets_of(sizes) + first.vertices
+    yield Piece(OFFSETS, first.polygons + 1, offsets[1:])
+    yield Piece(CONTACTS, first.contacts, snapshot.contacts)
+    yield Piece(EVENTS, first.events, snapshot.events)
+    for name, column in polygon_columns(snapshot).items():
+        yield Piece(f"{CELL_DATA}/{name}", first.polygons, column)
+    for part in parts(sizes):
+        start, stop = int(offsets[part.start]), int(offsets[part.stop])
+        yield Piece(CONNECTIVITY, start, np.arange(start, stop))
+        vertices = snapshot.vertices(part)
+        for field in VERTEX_FIELDS:
+            values = vertices[field.name]
+            if field.name == "position":
+                values = _with_z(
+                    values, np.repeat(snapshot.polygons["phase"][part] > 0, sizes[part])
+                )
+            elif field.shape == (2,):
+                values = _with_z(values, 0.0)
+            yield Piece(vertex_dataset(field), start, values)
+
+
+def _with_z(xy: np.ndarray, z: np.ndarray | float) -> np.ndarray:
+    xyz = np.empty((len(xy), 3))
+    # Column by column is several times faster than rows of two.
+    xyz[:, 0], xyz[:, 1], xyz[:, 2] = xy[:, 0], xy[:, 1], z
+    return xyz
+
+
+def leading_values(
+    time: float, total: Rows, case_json: str, type_names: list[str]
+) -> dict[str, np.ndarray]:
+    """What the first rank alone writes, at the start of each of these datasets."""
+    zero = np.zeros(1, np.int64)
+    values = {
+        f"{VTK}/NumberOfPoints": zero + total.vertices,
+        f"{VTK}/Polygons/NumberOfCells": zero + total.polygons,
+        f"{VTK}/Polygons/NumberOfConnectivityIds": zero + total.vertices,
+        f"{VTK}/FieldData/TimeValue": np.array([time], np.float64),
+        OFFSETS: zero,
+        CASE: _texts([case_json]),
+        TYPE_NAMES: _texts(type_names),
+    }
+    for unused in ("Vertices", "Lines", "Strips"):
+        for name in ("NumberOfCells", "NumberOfConnectivityIds", "Offsets"):
+            values[f"{VTK}/{unused}/{name}"] = zero
+        values[f"{VTK}/{unused}/Connectivity"] = zero[:0]
+    return values
+
+
+def _texts(texts: list[str]) -> np.ndarray:
+    """UTF-8 of one fixed length, padded to whole words for the checksum."""
+    encoded = [text.encode(errors="surrogateescape") for text in texts]
+    return np.array(encoded, f"S{max(map(len, encoded)) // 4 * 4 + 4}")

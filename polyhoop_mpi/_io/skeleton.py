@@ -1,0 +1,106 @@
+"""An HDF5 file with room for its datasets, and two ways for ranks to fill them in."""
+
+import io
+import os
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from polyhoop_mpi._io.files import write_at
+from polyhoop_mpi._io.layout import Piece, Shapes
+
+Writer = Callable[[Piece], None]
+
+
+class _Recorder(io.RawIOBase):
+    """A file that only remembers what was written where.
+
+    HDF5 cannot close a file on a full disk, and may crash later. So it never sees the disk.
+    """
+
+    def __init__(self) -> None:
+        self.writes: list[tuple[int, bytes]] = []
+        self.size = 0
+        self._position = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self.size)[whence]
+        return self._position
+
+    def write(self, data: Any) -> int:
+        self.writes.append((self._position, bytes(data)))
+        self._position += len(data)
+        self.size = max(self.size, self._position)
+        return len(data)
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self._position if size is None else size
+        return self.size
+
+
+def create_skeleton(
+    path: Path, shapes: Shapes, attributes: Mapping[str, Mapping[str, object]]
+) -> dict[str, int]:
+    """Write all but the datasets' values. Returns the byte at which each dataset starts."""
+    recorder = _Recorder()
+    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    layout.set_obj_track_times(False)
+    starts = {}
+    # From format 1.8 on, HDF5 guards its own structures and attributes with checksums.
+    with h5py.File(recorder, "w", libver=("v108", "v108")) as file:
+        for group in sorted({*attributes, *(name.rpartition("/")[0] for name in shapes)}):
+            file.create_group(group).attrs.update(attributes.get(group, {}))
+        for name, (shape, dtype) in shapes.items():
+            kind, space = h5py.h5t.py_create(dtype), h5py.h5s.create_simple(shape)
+            dataset = h5py.h5d.create(file.id, name.encode(), kind, space, dcpl=layout)
+            starts[name] = dataset.get_offset() or 0
+    with open(path, "xb", buffering=0) as target:
+        target.truncate(recorder.size)
+        for offset, data in recorder.writes:
+            write_at(target.fileno(), data, offset)
+    return starts
+
+
+@contextmanager
+def offset_writer(path: Path, starts: Mapping[str, int]) -> Iterator[Writer]:
+    """Write rows straight to their bytes in the file. Needs nothing of other ranks."""
+    with open(path, "r+b", buffering=0) as file:
+
+        def write(piece: Piece) -> None:
+            offset = starts[piece.dataset] + piece.start * piece.values[:1].nbytes
+            write_at(file.fileno(), piece.values.reshape(-1).view(np.uint8).data, offset)
+
+        yield write
+        os.fsync(file.fileno())
+
+
+def has_mpio() -> bool:
+    return bool(h5py.get_config().mpi)
+
+
+@contextmanager
+def mpio_writer(path: Path, mpi: object) -> Iterator[Writer]:
+    """Write rows through parallel HDF5. All ranks must enter and leave.
+
+    The writes are independent: each rank has its own number of parts, or none.
+    """
+    try:
+        with h5py.File(path, "r+", driver="mpio", comm=mpi, libver=("v108", "v108")) as file:
+
+            def write(piece: Piece) -> None:
+                file[piece.dataset][piece.start : piece.start + len(piece.values)] = piece.values
+
+            try:
+                yield write
+            finally:
+                file.flush()
+    except RuntimeError as error:
+        if type(error) is not RuntimeError:
+            raise
+        raise OSError(str(error)) from error  # how h5py reports a failed flush or close
