@@ -5,7 +5,6 @@ SimulationError on all ranks or on none; `agreeing` makes it so.
 """
 
 import contextlib
-import ctypes
 import functools
 import os
 import sys
@@ -18,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
 from polyhoop_mpi._errors import InputError, SimulationError
-from polyhoop_mpi._parallel import environment
+from polyhoop_mpi._parallel import environment, mismatch
 
 Value = TypeVar("Value")
 
@@ -26,7 +25,6 @@ _EXCHANGE_TAG = 32767  # the largest that every MPI allows; lower ones are free 
 _LONGEST_MESSAGE = 1 << 30  # bytes; MPI counts in 32-bit integers
 _SPIN_SECONDS = 0.002
 _LONGEST_NAP = 0.02
-_SECONDS_TO_REPORT = 3.0
 
 
 def mpi_module() -> Any:
@@ -188,29 +186,20 @@ def world() -> Communicator:
     launcher = environment.find_launcher()
     mpi = _load_mpi(launcher)
     if not mpi.Is_initialized():
-        if launcher is not None and _would_crash_on_start(mpi):
-            _refuse_mismatch(launcher, mpi)
+        if launcher is not None and mismatch.would_crash_on_start(launcher, mpi):
+            mismatch.refuse_library(launcher, mpi)
         with warnings.catch_warnings():  # each process would hint at what is refused below
             warnings.filterwarnings("ignore", "suspicious MPI execution environment")
             mpi.Init_thread(mpi.THREAD_FUNNELED)
     size = mpi.COMM_WORLD.Get_size()
     if launcher is not None and size == 1 < launcher.size:
-        _refuse_mismatch(launcher, mpi)
+        mismatch.refuse_library(launcher, mpi)
     # A duplicate keeps our messages apart from those of a user's script.
     return Communicator(mpi.COMM_WORLD.Dup()) if size > 1 else serial()
 
 
 def _mpi_is_running() -> bool:
     return "mpi4py.MPI" in sys.modules and mpi_module().Is_initialized()
-
-
-def _would_crash_on_start(mpi: Any) -> bool:
-    """An MPICH built without PMIx aborts, with no remedy, if that is all its launcher speaks."""
-    return (
-        environment.offers_only_pmix()
-        and mpi.Get_library_version().startswith("MPICH Version")
-        and not hasattr(ctypes.CDLL(mpi.__file__), "PMIx_Init")
-    )
 
 
 def _load_mpi(launcher: environment.Launcher | None) -> Any:
@@ -221,28 +210,4 @@ def _load_mpi(launcher: environment.Launcher | None) -> Any:
             mpi4py.rc(initialize=False, finalize=True)
         return mpi_module()
     except (ImportError, RuntimeError) as error:
-        cause = str(error).partition("\n")[0]
-        _refuse(
-            launcher,
-            f"started on several ranks, but mpi4py finds no MPI library ({cause}). On a cluster, "
-            "load the site's MPI module. On your own computer, run `pip install mpich` and use "
-            "the mpirun that it installs.",
-        )
-
-
-def _refuse_mismatch(launcher: environment.Launcher, mpi: Any) -> NoReturn:
-    vendor, version = mpi.get_vendor()
-    _refuse(
-        launcher,
-        f"{launcher.description} started {launcher.size} ranks ({launcher.size_variable}), but "
-        f"the MPI library that was loaded, {vendor} {'.'.join(map(str, version))}, cannot "
-        f"connect them. {launcher.remedy}.",
-    )
-
-
-def _refuse(launcher: environment.Launcher | None, message: str) -> NoReturn:
-    """Let only the first process speak, although the processes cannot talk to each other."""
-    if launcher is not None and launcher.rank > 0:
-        time.sleep(_SECONDS_TO_REPORT)  # the first exit may make the launcher kill the speaker
-        raise SystemExit(2)
-    raise InputError(message) from None
+        mismatch.refuse_missing_library(launcher, error)

@@ -19,26 +19,25 @@ class Launcher(NamedTuple):
         return whole_number(self.rank_variable) or 0
 
 
-OPEN_MPI = Launcher(
+_OPEN_MPI = Launcher(
     "Open MPI's launcher",
     "OMPI_COMM_WORLD_SIZE",
     "OMPI_COMM_WORLD_RANK",
-    "Set MPI4PY_MPIABI=openmpi to use Open MPI's library, or start it with the mpirun that "
-    "belongs to the loaded one",
-)
-_SRUN_REMEDY = (
-    "Give srun the interface of that library: --mpi=pmi2 for MPICH and Intel MPI, --mpi=pmix for "
-    "Open MPI (srun --mpi=list shows the choices)"
+    "Use the mpirun of that library, or set MPI4PY_MPIABI=openmpi to load Open MPI's",
 )
 _PMI = Launcher(
     "an MPICH-style launcher",
     "PMI_SIZE",
     "PMI_RANK",
-    "Set MPI4PY_MPIABI=mpich to use MPICH's library, or start it with the mpirun that belongs "
-    "to the loaded one",
+    "Use the mpirun of that library, or set MPI4PY_LIBMPI to the path of this launcher's libmpi",
 )
-# Not SLURM_NTASKS: the serial commands of a batch script inherit that too.
-_SRUN = Launcher("srun", "SLURM_STEP_NUM_TASKS", "SLURM_PROCID", _SRUN_REMEDY)
+SRUN = Launcher(
+    "srun",
+    "SLURM_STEP_NUM_TASKS",  # not SLURM_NTASKS, which a batch script's serial commands see too
+    "SLURM_PROCID",
+    "Give srun the interface of that library: --mpi=pmi2 for MPICH and Intel MPI, --mpi=pmix for "
+    "Open MPI (srun --mpi=list shows the choices; SLURM_MPI_TYPE sets one for batch scripts)",
+)
 
 # Launchers that give each process a rank without stating how many there are.
 _RANK_ONLY_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID", "ALPS_APP_PE")
@@ -60,12 +59,12 @@ def whole_number(variable: str) -> int | None:
 def find_launcher() -> Launcher | None:
     """The launcher that says how many ranks it started, if there is one."""
     # srun comes last, since an mpirun inside a job uses it to start one helper on each node.
-    if OPEN_MPI.size:
-        return OPEN_MPI
+    if _OPEN_MPI.size:
+        return _OPEN_MPI
     started_by_srun = "SLURM_PMI2_STEP_NODES" in os.environ or "PMI_JOBID" in os.environ
-    if _PMI.size and not (started_by_srun and _SRUN.size == _PMI.size):
+    if _PMI.size and not (started_by_srun and SRUN.size == _PMI.size):
         return _PMI
-    return _SRUN if _SRUN.size else None
+    return SRUN if SRUN.size else None
 
 
 def may_have_peers() -> bool:
@@ -74,10 +73,6 @@ def may_have_peers() -> bool:
     if launcher is not None:
         return launcher.size > 1
     return any(variable in os.environ for variable in _RANK_ONLY_VARIABLES)
-
-
-def offers_only_pmix() -> bool:
-    return "PMIX_RANK" in os.environ and not {"PMI_FD", "PMI_PORT"} & os.environ.keys()
 
 
 def limit_blas_threads() -> None:
