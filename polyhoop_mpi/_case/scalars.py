@@ -4,6 +4,8 @@ from collections.abc import Collection, Mapping
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from polyhoop_mpi._case.entry import Entry, fold, suggestion
 from polyhoop_mpi._case.laws import RANDOM_LAWS, Constant, Law, Lognormal, Uniform
 from polyhoop_mpi._case.parameters import (
@@ -35,6 +37,14 @@ def read_parameters(
     places |= {prefix + name: entry.place for name, entry in entries.items()}
     values = {name: _read(entries[name], PARAMETERS[name]) for name in names if name in entries}
     return values, {name: entries[name] for name in others if name in entries}
+
+
+def check_values(name: str, values: np.ndarray, place: str) -> None:
+    """Refuse per-polygon values that the parameter `name` could not have in a case."""
+    values = np.asarray(values, float)
+    # Every constraint is an interval, and NaN spreads to both ends.
+    for end in (values.min(), values.max()) if values.size else ():
+        _read(Entry(float(end), name, place, None), PARAMETERS[name])
 
 
 def _read(entry: Entry, parameter: Parameter) -> Any:
