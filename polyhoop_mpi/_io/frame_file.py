@@ -124,6 +124,14 @@ class FrameFile:
             for row in range(start, stop, BLOCK_ROWS):
                 yield source[row : min(row + BLOCK_ROWS, stop)]
 
+    def stream(self, dataset: str) -> Iterator[np.ndarray]:
+        """A whole dataset, a little at a time, checked at its end."""
+        total = 0
+        for block in self.blocks(dataset):
+            total += layout.checksum(block)
+            yield block
+        self.check(dataset, total)
+
     def check(self, dataset: str, total: int) -> None:
         if total % 2**64 != self.checksums.get(dataset):
             raise DamagedFrame(f"{self.path}: is damaged: /{dataset} does not match its checksum")
@@ -149,3 +157,20 @@ def open_frame(path: Path) -> Iterator[FrameFile]:
             raise _failure(path, error) from error
         with file:
             yield FrameFile(path, file)
+
+
+@contextmanager
+def noting_damage(damage: list[str]) -> Iterator[None]:
+    """Let the work on a series of frames go on past a damaged one."""
+    try:
+        yield
+    except DamagedFrame as error:
+        damage.append(str(error))
+
+
+def report_damage(damage: list[str], others_done: str | None) -> None:
+    """Raise one message for all that was noted. `others_done` is a verb such as "converted"."""
+    if damage:
+        more = f" (and {len(damage) - 1} more)" if len(damage) > 1 else ""
+        rest = f"; the rest was {others_done}" if others_done else ""
+        raise DamagedFrame(f"{min(damage)}{more}{rest}")

@@ -14,7 +14,7 @@ from polyhoop_mpi._fields import MATERIAL, POLYGON, POLYGON_FIELDS, VERTEX, VERT
 from polyhoop_mpi._io import layout, skeleton
 from polyhoop_mpi._io.files import discard, reporting, sync_folder, temporary_name
 from polyhoop_mpi._io.frame_file import DamagedFrame, FrameFile, FrameHeader, open_frame
-from polyhoop_mpi._io.layout import Piece, Rows, Shapes
+from polyhoop_mpi._io.layout import Piece, Shapes
 from polyhoop_mpi._parallel.communicator import Communicator
 
 if TYPE_CHECKING:
@@ -32,9 +32,9 @@ def write_frame(
     before_rename: Callable[[], None] = lambda: None,
 ) -> None:
     """Collective. `path` appears whole or not at all; `before_rename` can still stop it."""
-    shares = comm.allgather((layout.rows_of(snapshot), snapshot.events["kind"].astype(np.int8)))
-    rows = np.array([share[0] for share in shares], np.int64)
-    first, total = Rows(*rows[: comm.rank].sum(axis=0).tolist()), Rows(*rows.sum(axis=0).tolist())
+    rows = layout.rows_of(snapshot)
+    shares = comm.allgather((rows, snapshot.events["kind"].astype(np.int8)))
+    first, total = layout.place_rows([share[0] for share in shares], comm.rank)
     counts = layout.count_events(np.concatenate([share[1] for share in shares]))
 
     type_names = [kind.name for kind in case.types]
@@ -56,7 +56,7 @@ def write_frame(
             if comm.mpi is not None and skeleton.has_mpio():
                 with skeleton.mpio_writer(temporary, comm.mpi) as write:
                     _write_pieces(write, pieces, shapes, sums)
-            elif rows[comm.rank].any():
+            elif any(rows):
                 with skeleton.offset_writer(temporary, starts) as write:
                     _write_pieces(write, pieces, shapes, sums)
         all_sums = comm.gather(sums)

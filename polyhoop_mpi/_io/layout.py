@@ -64,6 +64,12 @@ def rows_of(snapshot: Snapshot) -> Rows:
     return Rows(len(snapshot.polygons), vertices, len(snapshot.contacts), len(snapshot.events))
 
 
+def place_rows(shares: list[Rows], rank: int) -> tuple[Rows, Rows]:
+    """The rows of all ranks before this one, and of all ranks."""
+    rows = np.array(shares, np.int64)
+    return Rows(*rows[:rank].sum(axis=0).tolist()), Rows(*rows.sum(axis=0).tolist())
+
+
 def polygon_columns(snapshot: Snapshot) -> dict[str, np.ndarray]:
     stored = {field.name: snapshot.polygons[field.name] for field in POLYGON_FIELDS}
     return stored | snapshot.derived
@@ -77,8 +83,8 @@ def count_events(event_kinds: np.ndarray) -> dict[str, int]:
     kinds = np.bincount(event_kinds, minlength=len(EventKind)).tolist()
     return {
         "divisions": kinds[EventKind.BIRTH] // 2,
-        "removals": kinds[EventKind.REMOVAL],
         "fusions": kinds[EventKind.MERGER] + kinds[EventKind.SPLIT],
+        "removals": kinds[EventKind.REMOVAL],
     }
 
 

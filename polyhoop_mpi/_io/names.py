@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from polyhoop_mpi._errors import InputError
@@ -33,11 +34,24 @@ def list_frames(folder: Path) -> dict[int, Path]:
     return dict(sorted((int(match[1]), folder / match[0]) for match in matches if match))
 
 
-def find_frames(path: Path) -> list[Path]:
-    """The frames that a user means by a run's folder, or by one file."""
-    if path.is_file():
-        return [path]
-    frames = list(list_frames(path).values())
+def find_frames(source: Path, numbers: Sequence[int] | None = None) -> list[Path]:
+    """The frames that a user means by one file, or by a folder. Negative numbers count back."""
+    if source.is_file():
+        if numbers is not None:
+            raise InputError(f"{source}: is one frame; give its folder to choose by number")
+        return [source]
+    frames = list_frames(source)
     if not frames:
-        raise InputError(f"{path}: holds no frames (frame000000{SUFFIX} and so on)")
-    return frames
+        raise InputError(f"{source}: holds no frames (frame000000{SUFFIX} and so on)")
+    present = list(frames)
+    chosen = set(present) if numbers is None else set()
+    for number in () if numbers is None else numbers:
+        if number not in frames and not -len(present) <= number < 0:
+            raise InputError(
+                f"{source}: has no frame {number}; its {len(present)} frames run "
+                f"from {present[0]} to {present[-1]}"
+            )
+        chosen.add(present[number] if number < 0 else number)
+    if not chosen:
+        raise InputError(f"{source}: no frames were chosen")
+    return [frames[number] for number in sorted(chosen)]

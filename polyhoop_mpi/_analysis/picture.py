@@ -1,0 +1,155 @@
+"""Drawing one frame, without a display."""
+
+import io
+import warnings
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import Bbox
+
+from polyhoop_mpi._analysis.frame import Frame
+from polyhoop_mpi._analysis.style import Style
+
+INK = "#20262e"
+OBSTACLE = "#aeb4bc"
+CONTAINER = "#f4f5f7"
+
+_DPI = 72  # so that a point is a pixel
+_BATCH = 20_000  # polygons that exist as matplotlib objects at one time
+_LEGEND_ROWS = 20
+
+
+def draw(frame: Frame, style: Style) -> bytes:
+    """A PNG file. The same style gives the same size and scale."""
+    with matplotlib.style.context("default"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        x0, x1, y0, y1 = style.view
+        zoom = style.size / max(x1 - x0, y1 - y0)
+        font = max(9.0, style.size / 55)
+        width, height = (x1 - x0) * zoom, (y1 - y0) * zoom
+        # A very flat or thin view still needs room for its labels. Video needs even sizes.
+        room = max(width, 14 * font), max(height, 10 * font)
+        total = [
+            2 * round(n / 2) for n in (room[0] + _key_width(style, font), room[1] + 2.4 * font)
+        ]
+        figure = Figure(figsize=((total[0] + 0.01) / _DPI, (total[1] + 0.01) / _DPI), dpi=_DPI)
+        canvas = FigureCanvasAgg(figure)
+
+        def place(*box: float) -> Axes:
+            return figure.add_axes(Bbox.from_bounds(*box).transformed(to_figure).bounds)
+
+        to_figure = figure.transFigure.inverted()
+        axes = place((room[0] - width) / 2, (room[1] - height) / 2, width, height)
+        axes.set(xlim=(x0, x1), ylim=(y0, y1))
+        axes.set_axis_off()
+        count = int((frame["rigid"] == 0).sum())
+        caption = f"t = {frame.time:.6g}     {count:,} polygon{'s' * (count != 1)}"
+        figure.text(font / total[0], 1 - 1.6 * font / total[1], caption, size=font, color=INK)
+        key_height = min(0.8 * room[1], 24 * font)
+        _draw_key(place(room[0] + font, (room[1] - key_height) / 2, font, key_height), style, font)
+        canvas.draw()
+        _draw_polygons(axes, frame, style, zoom)
+        return _png(np.asarray(canvas.buffer_rgba()))
+
+
+def _key_width(style: Style, font: float) -> float:
+    if style.legend:
+        return font * (4 + 0.65 * max(len(_shortened(label)) for label in style.legend))
+    return 0 if style.scale is None else 7.5 * font
+
+
+def _shortened(label: str) -> str:
+    label = " ".join(label.split())
+    return label if len(label) <= 24 else label[:23] + "…"
+
+
+def _draw_key(axes: Axes, style: Style, font: float) -> None:
+    if style.scale is not None:
+        shades = ScalarMappable(style.scale, style.colormap)
+        ticks = MaxNLocator(6, steps=[1, 2, 5, 10], integer=style.is_integer)
+        bar = axes.figure.colorbar(shades, cax=axes, extend=style.clipped, ticks=ticks)
+        bar.set_label(style.color, size=font, color=INK)
+        axes.spines[:].set_visible(False)
+        axes.tick_params(labelsize=0.85 * font, colors=INK, length=0.25 * font)
+        axes.ticklabel_format(axis="y", scilimits=(-3, 4))
+        axes.yaxis.get_offset_text().set(size=0.85 * font, horizontalalignment="left")
+        return
+    axes.set_axis_off()
+    if entries := list(style.legend.items())[:_LEGEND_ROWS]:
+        patches = [Patch(facecolor=shade, edgecolor=INK, linewidth=0.6) for _, shade in entries]
+        labels = [_shortened(label) for label, _ in entries]
+        legend = axes.legend(
+            patches,
+            labels,
+            loc="center left",
+            frameon=False,
+            fontsize=font,
+            labelcolor=INK,
+            handlelength=0.9,
+            handleheight=0.9,
+            borderpad=0,
+            borderaxespad=0,
+        )
+        for text in legend.get_texts():
+            text.set_parse_math(False)  # a user's name is text, dollar signs and all
+
+
+def _draw_polygons(axes: Axes, frame: Frame, style: Style, zoom: float) -> None:
+    """Paint the largest first, so that a nested polygon lies on top of those around it."""
+    if not len(frame):
+        return
+    rigid, area = frame["rigid"] != 0, np.abs(frame["area"])
+    faces = style.colors(frame[style.color])
+    faces[rigid] = to_rgba(OBSTACLE)
+    faces[np.isin(frame["id"], list(style.containers))] = to_rgba(CONTAINER)
+
+    # A hoop is h thick. Where that is too fine to see, a hairline; on specks, their own colour.
+    across = np.sqrt(area) * zoom
+    widths = np.maximum(frame._header.case.h * zoom, np.clip(across / 25, 0.5, style.size / 700))
+    widths[rigid] = np.maximum(widths[rigid], np.minimum(across[rigid] / 10, style.size / 450))
+    ink = np.clip((across - 2) / 12, 0, 1)[:, None]
+    edges = ink * np.array(to_rgba(INK)) + (1 - ink) * faces
+
+    rows = np.argsort(-area, kind="stable")
+    rows = rows[_in_view(frame, style)[rows]]
+    starts, stops = frame.offsets[:-1], frame.offsets[1:]
+    # No more vertices than an outline has pixels, but enough to keep its shape.
+    strides = np.maximum(frame["size"] // np.maximum(frame["perimeter"] * zoom, 12), 1).astype(int)
+    for first in range(0, len(rows), _BATCH):
+        batch = rows[first : first + _BATCH]
+        cuts = zip(
+            starts[batch].tolist(), stops[batch].tolist(), strides[batch].tolist(), strict=True
+        )
+        shapes = PolyCollection(
+            [frame.points[start:stop:stride] for start, stop, stride in cuts],
+            facecolors=faces[batch],
+            edgecolors=edges[batch],
+            linewidths=widths[batch].tolist(),
+            joinstyle="round",
+            snap=False,
+        )
+        axes.draw_artist(axes.add_collection(shapes, autolim=False))
+        shapes.remove()
+
+
+def _in_view(frame: Frame, style: Style) -> np.ndarray:
+    x0, x1, y0, y1 = style.view
+    low = np.minimum.reduceat(frame.points, frame.offsets[:-1])
+    high = np.maximum.reduceat(frame.points, frame.offsets[:-1])
+    return ((low <= (x1, y1)) & (high >= (x0, y0))).all(axis=1)
+
+
+def _png(pixels: np.ndarray) -> bytes:
+    from PIL import Image
+
+    file = io.BytesIO()
+    Image.fromarray(pixels).convert("RGB").save(file, "png")
+    return file.getvalue()

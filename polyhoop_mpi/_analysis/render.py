@@ -1,0 +1,156 @@
+"""Pictures of frames and movies of runs. Matplotlib is optional, so it is imported late."""
+
+import importlib.util
+import math
+import shutil
+import tempfile
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+from polyhoop_mpi._analysis.frame import Frame
+from polyhoop_mpi._errors import InputError
+from polyhoop_mpi._io import names
+from polyhoop_mpi._io.files import replacing, reporting
+from polyhoop_mpi._io.frame_file import noting_damage, report_damage
+from polyhoop_mpi._parallel.communicator import Communicator, serial
+
+SIZE = 900
+_NOTEBOOK_SIZE = 500
+_SIZES = range(100, 10_001)
+_MOVIES = (".gif", ".mp4")
+_OTHER_FORMATS = (".jpg", ".jpeg", ".pdf", ".svg", ".eps", ".tif", ".tiff", ".webp", ".avi", ".mov")
+
+
+def render(
+    source: Path,
+    *,
+    frames: Sequence[int] | None = None,
+    color: str | None = None,
+    out: Path | None = None,
+    size: int = SIZE,
+    limits: tuple[float, float] | None = None,
+    colormap: str | None = None,
+    view: tuple[float, float, float, float] | None = None,
+    fps: float = 15,
+    comm: Communicator | None = None,
+) -> list[Path]:
+    """Collective. Draw frames with one view and one colour scale. Returns the files written.
+
+    `out` is a PNG file for the last of the frames, a GIF or MP4 file for a movie of them, or a
+    folder for a picture of each and a movie. By default it is the folder that they lie in.
+    """
+    comm, source = comm or serial(), Path(source)
+    out = Path(out) if out is not None else source.parent if source.is_file() else source
+    kind = "" if out.is_dir() else out.suffix.lower()
+    paths = []
+    with comm.agreeing():
+        _require_plotting()
+        _check_options(size, limits, view, fps)
+        _check_format(out, kind)
+        if comm.rank == 0:
+            paths = names.find_frames(source, frames)
+    paths = comm.broadcast(paths[-1:] if kind == ".png" else paths)
+
+    from polyhoop_mpi._analysis.movie import write_movie
+    from polyhoop_mpi._analysis.picture import draw
+    from polyhoop_mpi._analysis.style import choose_style, survey
+
+    surveys = {}
+    damage: list[str] = []
+    with comm.agreeing():
+        for path in paths[comm.rank :: comm.size]:
+            with noting_damage(damage):
+                surveys[path] = survey(Frame(path), color)
+    every_survey = [found for share in comm.allgather(surveys) for found in share.values()]
+    if not every_survey:
+        report_damage([message for share in comm.allgather(damage) for message in share], None)
+    style = choose_style(every_survey, size, color, limits, colormap, view)
+
+    with ExitStack() as cleanup:
+        folder, drawn = out, {}
+        with comm.agreeing(), reporting(out):
+            if kind in _MOVIES and comm.rank == 0:
+                # Beside the movie, since other nodes cannot see this one's /tmp.
+                out.parent.mkdir(parents=True, exist_ok=True)
+                scratch = tempfile.TemporaryDirectory(prefix=".pictures", dir=out.parent)
+                folder = Path(cleanup.enter_context(scratch))
+        folder = comm.broadcast(folder)
+        with comm.agreeing():
+            for path in surveys:
+                name = path.name.removesuffix(names.SUFFIX) + ".png"
+                picture = out if kind == ".png" else folder / name
+                with noting_damage(damage):
+                    _save(picture, draw(Frame(path), style))
+                    drawn[path] = picture
+        drawn = {
+            path: picture for share in comm.allgather(drawn) for path, picture in share.items()
+        }
+        written = pictures = [drawn[path] for path in paths if path in drawn]
+        if pictures and (kind in _MOVIES or len(pictures) > 1):
+            written = [out] if kind in _MOVIES else [*pictures, out / "movie.gif"]
+            with comm.agreeing():
+                if comm.rank == 0:
+                    write_movie(written[-1], pictures, fps)
+    damage = [message for share in comm.allgather(damage) for message in share]
+    report_damage(damage, "drawn" if written else None)
+    return written
+
+
+def save_picture(frame: Frame, path: Path, color: str | None) -> None:
+    _require_plotting()
+    if path.suffix.lower() != ".png":
+        raise InputError(f"{path}: a picture's name must end in .png")
+    _save(path, _draw_alone(frame, SIZE, color))
+
+
+def notebook_picture(frame: Frame) -> bytes | None:
+    """None, without matplotlib, makes a notebook show the frame as text."""
+    return _draw_alone(frame, _NOTEBOOK_SIZE, None) if _has_plotting() else None
+
+
+def _draw_alone(frame: Frame, size: int, color: str | None) -> bytes:
+    from polyhoop_mpi._analysis.picture import draw
+    from polyhoop_mpi._analysis.style import choose_style, survey
+
+    return draw(frame, choose_style([survey(frame, color)], size, color))
+
+
+def _save(path: Path, png: bytes) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(png)
+
+
+def _has_plotting() -> bool:
+    return all(importlib.util.find_spec(name) for name in ("matplotlib", "PIL"))
+
+
+def _require_plotting() -> None:
+    if not _has_plotting():
+        raise InputError(
+            "pictures need matplotlib, which is not installed: run `pip install matplotlib`, "
+            "or install polyhoop-mpi with its `render` extra"
+        )
+
+
+def _check_options(
+    size: int, limits: Sequence[float] | None, view: Sequence[float] | None, fps: float
+) -> None:
+    def rises(low: float, high: float) -> bool:
+        return 0 < high - low < math.inf
+
+    if size not in _SIZES:
+        raise InputError(f"size: must be from {_SIZES[0]} to {_SIZES[-1]} pixels, not {size}")
+    if not 0.1 <= fps <= 120:
+        raise InputError(f"fps: must be from 0.1 to 120, not {fps:g}")
+    if limits is not None and not rises(*limits):
+        raise InputError(f"limits: must be two finite numbers, the lower first, not {limits}")
+    if view is not None and not (rises(*view[:2]) and rises(*view[2:])):
+        raise InputError(f"view: must be finite, with x0 < x1 and y0 < y1, not {view}")
+
+
+def _check_format(out: Path, kind: str) -> None:
+    if kind in _OTHER_FORMATS or (out.is_file() and kind not in (".png", *_MOVIES)):
+        raise InputError(f"{out}: must be a folder, or end in .png, .gif or .mp4")
+    if kind == ".mp4" and not shutil.which("ffmpeg"):
+        raise InputError(f"{out}: MP4 needs ffmpeg, which is not on the PATH; a .gif does not")

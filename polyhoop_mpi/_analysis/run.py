@@ -1,0 +1,61 @@
+"""The frames in a run's folder."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import overload
+
+import numpy as np
+
+from polyhoop_mpi._analysis.frame import Frame
+from polyhoop_mpi._analysis.lineage import trace_lineage
+from polyhoop_mpi._io import names
+from polyhoop_mpi._io.frame_file import DamagedFrame
+
+
+class Run(Sequence[Frame]):
+    """The frames that are in a folder now, in order. Each is opened when it is asked for."""
+
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        self._folder = Path(folder)
+        self._paths = [path.absolute() for path in names.find_frames(self._folder)]
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    @overload
+    def __getitem__(self, index: int) -> Frame: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Run": ...
+
+    def __getitem__(self, index: int | slice) -> "Frame | Run":
+        if isinstance(index, slice):
+            part = Run.__new__(Run)
+            part._folder, part._paths = self._folder, self._paths[index]
+            return part
+        if not -len(self) <= index < len(self):
+            raise IndexError(f"{self._folder} has {len(self)} frames, so no index {index}")
+        return Frame(self._paths[index])
+
+    def __iter__(self) -> Iterator[Frame]:
+        return map(Frame, self._paths)
+
+    def lineage(self) -> np.ndarray:
+        """One record for each polygon that ever existed, even if no frame shows it.
+
+        The fields are id, mother, birth_time, end_time (NaN while it lives), fate ("alive",
+        "divided", "removed" or "merged") and merged_into. A missing id is -1.
+        """
+        states = list(self._paths)
+        if states and (checkpoint := states[-1].with_name(names.CHECKPOINT)).exists():
+            # One that a later frame has overtaken holds nothing that the frame lacks.
+            with suppress(DamagedFrame):
+                last, saved = self[-1], Frame(checkpoint)
+                if saved.number == last.number and saved.step > last.step:
+                    states.append(checkpoint)
+        return trace_lineage(states)
+
+    def __repr__(self) -> str:
+        return f"<Run {self._folder}: {len(self)} frames>"

@@ -1,0 +1,165 @@
+"""What all the pictures of a series share: the view, and the meaning of a colour."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import matplotlib
+import numpy as np
+from matplotlib.colors import Colormap, ListedColormap, Normalize, to_rgba_array
+from matplotlib.path import Path as Curve
+
+from polyhoop_mpi._analysis.frame import Frame, unknown_array
+from polyhoop_mpi._errors import InputError
+
+# Told apart with the common kinds of colour blindness, and light enough for a dark outline.
+PALETTE = (
+    *("#5aa9d6", "#f2a541", "#4cb391", "#d9667b", "#9b8ad1"),
+    *("#ecd95c", "#a6764f", "#a9dbe8", "#f3b6cf", "#7f9a48"),
+)
+PHASE_COLORS = {-1: "#a9d3ec", 1: "#f2a541"}
+_LABELS = ("id", "mother", "rank")  # numbers whose size means nothing
+_DEFAULTS = ("type", "phase", "area")
+_MARGIN = 0.02
+_PROBES = 256
+
+View = tuple[float, float, float, float]
+
+
+class Spread(NamedTuple):
+    """The values of one array, over the polygons that are coloured."""
+
+    least: float
+    low: float  # the 1st percentile, so that a few outliers do not wash out the rest
+    high: float
+    most: float
+    is_integer: bool
+
+
+class Survey(NamedTuple):
+    """The little that must be known of every frame before any can be drawn."""
+
+    view: View | None
+    spreads: dict[str, Spread]
+    types: set[int]
+    type_names: tuple[str, ...]
+    containers: set[int]  # ids of rigid polygons with others inside
+
+
+def survey(frame: Frame, color: str | None) -> Survey:
+    if color is not None and color not in frame:
+        raise InputError(f"color: {unknown_array(color, frame.names)}")
+    free, spreads = frame["rigid"] == 0, {}
+    for name in _DEFAULTS if color is None else (color,):
+        values = frame[name][free]
+        if values.ndim > 1:
+            raise InputError(f"color: {name} has {values.shape[1]} values a polygon, not one")
+        if len(values := values[np.isfinite(values)]):
+            cuts = np.quantile(values, (0, 0.01, 0.99, 1), method="nearest").tolist()
+            spreads[name] = Spread(cuts[0], cuts[1], cuts[2], cuts[3], values.dtype.kind == "i")
+    x, y = frame.points.T
+    view = (x.min(), x.max(), y.min(), y.max()) if len(frame) else None
+    types = set(np.unique(frame["type"][free]).tolist())
+    return Survey(view, spreads, types, frame.type_names, _containers(frame, free))
+
+
+def _containers(frame: Frame, free: np.ndarray) -> set[int]:
+    probes = frame.points[frame.offsets[:-1][free]]
+    probes = probes[:: len(probes) // _PROBES + 1]
+    found = set()
+    for row in np.flatnonzero(~free):
+        outline = frame.points[frame.offsets[row] : frame.offsets[row + 1]]
+        if Curve(outline).contains_points(probes).any():
+            found.add(int(frame["id"][row]))
+    return found
+
+
+@dataclass(frozen=True)
+class Style:
+    view: View
+    size: int  # pixels along the longer side of the view
+    color: str
+    colormap: Colormap
+    scale: Normalize | None  # for a quantity; None for labels
+    clipped: str  # matplotlib's word for the ends of the scale that some values pass
+    is_integer: bool
+    legend: dict[str, str]  # label and colour
+    containers: frozenset[int]
+
+    def colors(self, values: np.ndarray) -> np.ndarray:
+        if self.color == "polarity":
+            values = values % (2 * np.pi)
+        if self.scale is not None:
+            # Infinity is a usual A_max; it belongs at the end of the scale.
+            return self.colormap(self.scale(np.clip(values, -1e150, 1e150)))
+        if self.color == "phase":
+            return to_rgba_array(list(PHASE_COLORS.values()))[(values > 0).astype(int)]
+        return self.colormap(values % self.colormap.N)
+
+
+def choose_style(
+    surveys: Sequence[Survey],
+    size: int,
+    color: str | None = None,
+    limits: tuple[float, float] | None = None,
+    colormap: str | None = None,
+    view: View | None = None,
+) -> Style:
+    types = sorted({index for found in surveys for index in found.types})
+    if color is None:
+        phases = _combined(surveys, "phase")
+        color = "type" if len(types) > 1 else "phase" if phases.least < phases.most else "area"
+    spread = _combined(surveys, color)
+    low, high = limits or ((0, 2 * np.pi) if color == "polarity" else _scale_ends(spread))
+    scale: Normalize | None = Normalize(low, high)
+    colors = _colormap(colormap or ("twilight" if color == "polarity" else "viridis"))
+    legend = {}
+    if color in ("type", "phase", *_LABELS) and colormap is None and limits is None:
+        scale, colors = None, ListedColormap(PALETTE)
+        if color == "type":
+            # Often no polygon keeps the default type; the first in use gets the first colour.
+            colors = ListedColormap(np.roll(PALETTE, min(types, default=0)).tolist())
+            names = surveys[-1].type_names
+            legend = {names[index]: PALETTE[(index - types[0]) % len(PALETTE)] for index in types}
+        elif color == "phase":
+            legend = {f"phase {phase:+d}": shade for phase, shade in PHASE_COLORS.items()}
+    elif spread.is_integer and limits is None and high - low < 20:
+        scale, colors = Normalize(low - 0.5, high + 0.5), colors.resampled(int(high - low) + 1)
+    below, above = spread.least < low, spread.most > high
+    clipped = (
+        "neither" if color == "polarity" else ("neither", "min", "max", "both")[below + 2 * above]
+    )
+    containers = frozenset(index for found in surveys for index in found.containers)
+    view = view or _whole_view(surveys)
+    return Style(view, size, color, colors, scale, clipped, spread.is_integer, legend, containers)
+
+
+def _combined(surveys: Sequence[Survey], name: str) -> Spread:
+    spreads = [found.spreads[name] for found in surveys if name in found.spreads]
+    if not spreads:
+        return Spread(0, 0, 0, 0, False)
+    least, low, high, most, is_integer = zip(*spreads, strict=True)
+    return Spread(min(least), min(low), max(high), max(most), all(is_integer))
+
+
+def _scale_ends(spread: Spread) -> tuple[float, float]:
+    # Differences that are only rounding must not be painted as a pattern.
+    rounding = 1e-9 * max(abs(spread.least), abs(spread.most))
+    for low, high in ((spread.low, spread.high), (spread.least, spread.most)):
+        if high - low > rounding:
+            return low, high
+    room = 1 if spread.is_integer else abs(spread.least) / 10 or 1
+    return spread.least - room, spread.most + room
+
+
+def _colormap(name: str) -> Colormap:
+    if name not in matplotlib.colormaps:
+        raise InputError(f"colormap: matplotlib has none called {name!r}; try viridis or coolwarm")
+    return matplotlib.colormaps[name]
+
+
+def _whole_view(surveys: Sequence[Survey]) -> View:
+    views = np.array([found.view for found in surveys if found.view] or [(-1, 1, -1, 1)])
+    x0, x1, y0, y1 = views[:, 0].min(), views[:, 1].max(), views[:, 2].min(), views[:, 3].max()
+    margin = _MARGIN * max(x1 - x0, y1 - y0)
+    return x0 - margin, x1 + margin, y0 - margin, y1 + margin
