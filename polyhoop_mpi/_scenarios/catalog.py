@@ -2,12 +2,15 @@
 
 from pathlib import Path
 
+from polyhoop_mpi._case.entry import suggestion
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._scenarios.options import suggestion
 
 FOLDER = Path(__file__).with_name("examples")
 # The paper's systems in the order of its figures, then our own.
-NAMES = (*("growth", "honeycomb"),)
+NAMES = (
+    *("tissue", "migration", "vesicles", "floppy", "bands", "foam", "emulsion", "hourglass"),
+    *("organ", "growth", "honeycomb", "sorting", "motile"),
+)
 
 
 def example_path(name: str) -> Path:

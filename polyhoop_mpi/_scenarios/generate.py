@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._case.entry import suggestion
 from polyhoop_mpi._ensemble import Outlines, parts
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._parallel.communicator import Communicator
@@ -26,7 +27,6 @@ from polyhoop_mpi._scenarios.options import (
     OptionError,
     number,
     read_options,
-    suggestion,
 )
 from polyhoop_mpi._scenarios.packing import PACKING
 from polyhoop_mpi._scenarios.room import named_tables
@@ -102,10 +102,9 @@ def _reserve(made: int, limit: float, vertices: float) -> None:
 def _read(
     entry: Mapping[str, Any], case: Case, earlier: list[Table]
 ) -> tuple[Generator, SimpleNamespace]:
-    kind = str(entry.get("kind", "")).strip().lower()
+    kind = entry["kind"]
     if kind not in GENERATORS:
-        fault = f"unknown kind '{kind}'" if kind else "kind is missing"
-        raise OptionError("kind", f"{fault}; {suggestion(kind, GENERATORS)}")
+        raise OptionError("kind", f"unknown kind '{kind}'; {suggestion(kind, GENERATORS)}")
     generator = GENERATORS[kind]
     given = {key: value for key, value in entry.items() if key != "kind"}
     options = read_options(given, generator.options + COMMON)

@@ -1,13 +1,13 @@
 """How a generator declares its options, and how a [[generate]] table is held to them."""
 
-import difflib
-import math
 from collections.abc import Callable, Iterable, Mapping
-from numbers import Real
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from polyhoop_mpi._case.entry import suggestion
+from polyhoop_mpi._case.numbers import shortened
 
 REQUIRED = object()
 # Beyond this, neighbouring vertices would lose their separation to rounding.
@@ -39,14 +39,13 @@ def _require(condition: bool) -> None:
 
 
 def _number(value: Any) -> float:
-    _require(isinstance(value, Real | str) and not isinstance(value, bool))
-    number = math.pi if str(value).strip().lower() == "pi" else float(value)
-    _require(abs(number) <= LARGEST)
-    return number
+    _require(isinstance(value, int | float) and not isinstance(value, bool))
+    _require(abs(value) <= LARGEST)
+    return float(value)
 
 
 def _is_list(value: Any) -> bool:
-    return isinstance(value, list | tuple | np.ndarray)
+    return isinstance(value, list | tuple)
 
 
 def _point(value: Any) -> np.ndarray:
@@ -60,14 +59,13 @@ def _points(value: Any) -> np.ndarray:
 
 
 def _flag(value: Any) -> bool:
-    word = str(value).strip().lower()
-    _require(word in ("true", "false"))
-    return word == "true"
+    _require(isinstance(value, bool))
+    return value
 
 
 def _name(value: Any) -> str:
-    _require(isinstance(value, str) and value != "")
-    return value
+    _require(isinstance(value, str | int) and not isinstance(value, bool) and value != "")
+    return str(value)  # the reader takes "1" for a number
 
 
 def number(description: str, holds: Callable[[float], bool], convert: type = float) -> Form:
@@ -99,15 +97,6 @@ FLAG = Form("true or false", _flag)
 NAME = Form("a name in quotes", _name)
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word."""
-    choices = list(known)
-    nearest = difflib.get_close_matches(word, choices, 1)
-    if nearest:
-        return f"did you mean '{nearest[0]}'?"
-    return f"choose from: {', '.join(choices)}" if choices else "there is none"
-
-
 def read_options(table: Mapping[str, Any], options: Iterable[Option]) -> SimpleNamespace:
     """The value of each option, given or default, as an attribute."""
     declared = {option.name: option for option in options}
@@ -118,8 +107,8 @@ def read_options(table: Mapping[str, Any], options: Iterable[Option]) -> SimpleN
         form = declared[key].form
         try:
             values[key] = form.read(value)
-        except (ValueError, OverflowError):
-            shown = text if len(text := repr(value)) <= 60 else text[:57] + "..."
+        except ValueError:
+            shown = shortened(repr(value))
             raise OptionError(key, f"{key} must be {form.description}, not {shown}") from None
     for name, value in values.items():
         if value is REQUIRED:

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polyhoop_mpi._case.entry import suggestion
 from polyhoop_mpi._compile.jit import kernel
 from polyhoop_mpi._ensemble import offsets_of, ranges
 from polyhoop_mpi._geometry import successors
 from polyhoop_mpi._scenarios.generator import Shapes, Table
-from polyhoop_mpi._scenarios.options import NAME, Option, OptionError, one_or_many, suggestion
+from polyhoop_mpi._scenarios.options import NAME, Option, OptionError, one_or_many
 
 INSIDE = Option("inside", one_or_many(NAME))
 MOST_BANDS = 4096
@@ -81,7 +82,7 @@ def named_tables(names: Sequence[str], earlier: Sequence[Table]) -> list[Table]:
     known = {table.options.name: table for table in earlier if table.options.name}
     for name in names:
         if name not in known:
-            hint = suggestion(name, known)
+            hint = suggestion(name, known) if known else "give one to the outline to fill"
             raise OptionError("inside", f"no earlier table has name = '{name}'; {hint}")
     return [table for name, table in known.items() if name in names]
 
