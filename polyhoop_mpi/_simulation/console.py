@@ -1,0 +1,105 @@
+"""What a run tells its user. Only the first rank speaks."""
+
+import contextlib
+import shutil
+import sys
+import threading
+import time
+from typing import Any, TextIO
+
+from polyhoop_mpi._parallel.communicator import Communicator
+
+
+def counted(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def clock(seconds: float) -> str:
+    minutes, whole = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02d}:{whole:02d}"
+
+
+def _write(stream: TextIO, text: str) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    # A closed pipe or a full log is no reason to lose a run.
+    with contextlib.suppress(OSError, ValueError):
+        stream.write(text.encode(encoding, "backslashreplace").decode(encoding) + "\n")
+        stream.flush()
+
+
+class Console:
+    """Lines of text, and on a terminal a progress bar in place of the line for each frame."""
+
+    def __init__(self, comm: Communicator, quiet: bool = False) -> None:
+        self._is_first = comm.rank == 0
+        self._speaks = self._is_first and not quiet
+        self._bar: Any = None
+        self._last_step = self._mark_step = 0
+        self._start = self._mark_time = 0.0
+
+    def say(self, text: str) -> None:
+        if self._speaks:
+            self._above_bar(sys.stdout, text)
+
+    def notify(self, text: str) -> None:
+        """What even a quiet run must tell."""
+        if self._is_first:
+            self._above_bar(sys.stderr, text)
+
+    def warn(self, text: str) -> None:
+        self.notify(f"warning: {text}")
+
+    def _above_bar(self, stream: TextIO, text: str) -> None:
+        if self._bar is not None:
+            self._bar.clear()
+        _write(stream, text)
+
+    def begin_progress(self, step: int, last_step: int) -> None:
+        self._mark_step, self._last_step = step, last_step
+        self._start = self._mark_time = time.monotonic()
+        if self._speaks and sys.stdout is not None and sys.stdout.isatty():
+            self._bar = _progress_bar(step, last_step)
+
+    def stepped(self, step: int) -> None:
+        if self._bar is not None:
+            self._bar.update(step - self._bar.n)
+
+    def frame_written(self, label: str, step: int, at: float, polygons: int, vertices: int) -> None:
+        state = f"t = {at:g}, {counted(polygons, 'polygon')}"
+        if self._bar is not None:
+            self._bar.set_description_str(label, refresh=False)
+            self._bar.set_postfix_str(state, refresh=False)
+            self.stepped(step)
+            return
+        now = time.monotonic()
+        line = f"{label}: {state}, {vertices:,} vertices, {clock(now - self._start)} elapsed"
+        if self._mark_step < step < self._last_step:  # at the latest pace, since tissues grow
+            pace = (now - self._mark_time) / (step - self._mark_step)
+            line += f", {clock(pace * (self._last_step - step))} left"
+        self._mark_step, self._mark_time = step, now
+        self.say(line)
+
+    def end_progress(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+
+def _progress_bar(step: int, last_step: int) -> Any:
+    from tqdm import tqdm
+
+    class Bar(tqdm):
+        monitor_interval = 0  # no thread of its own
+
+    Bar.set_lock(threading.RLock())  # its default lock is for multiprocessing, and slow to make
+    size = shutil.get_terminal_size()  # a launcher's terminal has no size; this has a fallback
+    return Bar(
+        total=last_step,
+        initial=step,
+        file=sys.stdout,
+        ncols=min(size.columns - 1, 110),
+        nrows=size.lines,
+        miniters=0,
+        smoothing=0.1,
+        bar_format="{desc} {percentage:3.0f}%|{bar}| {remaining} left{postfix}",
+    )

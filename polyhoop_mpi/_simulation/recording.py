@@ -1,0 +1,176 @@
+"""A run to a folder: frame after frame, from a fresh start or a saved state, until it ends."""
+
+import contextlib
+import json
+import time
+
+from polyhoop_mpi import __version__
+from polyhoop_mpi._engine.engine import Outcome
+from polyhoop_mpi._errors import InputError, SimulationError
+from polyhoop_mpi._io import names
+from polyhoop_mpi._io.folder import RunFolder
+from polyhoop_mpi._io.frame_file import FrameHeader
+from polyhoop_mpi._simulation.console import counted
+from polyhoop_mpi._simulation.stepper import Stepper
+from polyhoop_mpi._simulation.stopping import StopRequest
+from polyhoop_mpi._simulation.summary import closing_table, summarize
+
+_STATUS = {
+    Outcome.DONE: "done",
+    Outcome.INTERRUPTED: "stopped",
+    Outcome.EXTINCT: "died_out",
+    Outcome.POLYGON_LIMIT: "max_polygons",
+}
+
+
+class Recording:
+    """Frame n holds step n · steps_per_frame. Only a run that ends by itself cuts one short."""
+
+    def __init__(self, stepper: Stepper, folder: RunFolder, stop: StopRequest) -> None:
+        self._stepper, self._folder, self._stop = stepper, folder, stop
+        self._case, self._comm, self._console = stepper.case, stepper.comm, stepper.console
+        self._number = -1  # of the last frame in the folder
+        self._output_seconds = 0.0
+        self._latest = folder.resume_path
+        self.saved_step: int | None = None  # of the latest state in the folder
+
+    def carry_out(self, known_step: int | None) -> Outcome:
+        """`known_step` is what this very simulation last saved in this folder, if anything."""
+        for warning in self._folder.warnings:
+            self._console.warn(warning)
+        if (header := self._folder.resume_header) is not None:
+            self._take_up(header, known_step)
+            if self._number >= self._case.frames and self._summary_is_current():
+                self._console.say(
+                    f"{self._folder.path} is finished, at frame {self._number}; "
+                    "to run on, raise the number of frames."
+                )
+                return Outcome.DONE
+        self._require_frames_ahead()
+        self._introduce()
+        first_step = self._stepper.engine.step
+        try:
+            outcome = self._write_frames()
+        except SimulationError:
+            with contextlib.suppress(SimulationError):  # the first error is the one to tell
+                if self.saved_step is not None:
+                    self._write_summary("failed")
+            raise
+        finally:
+            self._console.end_progress()
+        has_stepped = self._stepper.step > first_step
+        if has_stepped or not self._summary_is_current():
+            summary = self._write_summary(_STATUS[outcome])
+            if has_stepped:
+                self._console.say(closing_table(summary))
+        self._conclude(outcome)
+        return outcome
+
+    def _take_up(self, header: FrameHeader, known_step: int | None) -> None:
+        assert self._latest is not None
+        if differences := self._case.differences(header.case):
+            raise InputError(
+                f"{self._latest}: cannot be resumed, since the case differs (now vs stored): "
+                f"{'; '.join(differences)}. To start a new run from this state, give the file as "
+                "input, with another --out"
+            )
+        if header.step != known_step:  # else the state in memory goes on, with any changes to it
+            self._stepper.restore(self._latest, header)
+        self._number, self.saved_step = header.number, header.step
+
+    def _require_frames_ahead(self) -> None:
+        """Running a notebook's cell twice must not overwrite a run with nothing."""
+        step, frames = self._stepper.step, self._case.frames
+        if self._latest is None and step > 0 and step >= frames * self._case.steps_per_frame:
+            raise InputError(
+                f"run: the simulation is at step {step:,} already, and its last frame, {frames}, "
+                "lies no further; raise frames, or build a new Simulation"
+            )
+
+    def _introduce(self) -> None:
+        say, origin, case = self._console.say, self._stepper.origin, self._case
+        layout = f"{counted(self._comm.size, 'rank')}, {counted(self._stepper.threads, 'thread')}"
+        say(f"polyhoop-mpi {__version__}: {layout}{' each' * (self._comm.size > 1)}")
+        if origin.label:
+            say(f"Case: {origin.label}")
+        if self._latest is not None:
+            say(f"Resuming from {self._latest}, at step {self._stepper.step:,}")
+        else:
+            say(f"Input: {origin.describe_input()}")
+        steps = counted(case.steps_per_frame, "step")
+        say(f"Output: {self._folder.path}, up to frame {case.frames}, {steps} a frame")
+
+    def _write_frames(self) -> Outcome:
+        stepper, period = self._stepper, self._case.steps_per_frame
+        last_step = self._case.frames * period
+        self._console.begin_progress(stepper.step, max(last_step, stepper.step))
+        first = max(self._number + 1, -(-stepper.step // period))
+        for number in range(first, self._case.frames + 1):
+            outcome = stepper.advance(number * period - stepper.step, self._stop)
+            has_ended = outcome in (Outcome.EXTINCT, Outcome.POLYGON_LIMIT)
+            if stepper.step == number * period or (has_ended and self._has_news()):
+                self._write_frame(number)
+            elif self._has_news():
+                self._write_checkpoint()
+            if has_ended:
+                return outcome
+            # The engine may not look for a request in a frame of only a few steps.
+            if stepper.step < last_step and self._comm.max([self._stop()])[0]:
+                return Outcome.INTERRUPTED
+        return Outcome.DONE
+
+    def _has_news(self) -> bool:
+        return self._stepper.step != self.saved_step
+
+    def _write_frame(self, number: int) -> None:
+        engine, start = self._stepper.engine, time.perf_counter()
+        self._latest = self._folder.write_frame(engine.snapshot(), self._stepper.case, number)
+        self._number = number
+        self._note_saving(start)
+        label = f"frame {number}/{self._case.frames}"
+        counts = (engine.polygon_count, engine.vertex_count)
+        self._console.frame_written(label, engine.step, engine.time, *counts)
+
+    def _write_checkpoint(self) -> None:
+        engine, start = self._stepper.engine, time.perf_counter()
+        self._latest = self._folder.write_checkpoint(engine.snapshot(), self._stepper.case)
+        self._note_saving(start)
+
+    def _note_saving(self, start: float) -> None:
+        # After a checkpoint too: the run ends there, and the folder hands its events to the next.
+        self._stepper.engine.clear_events()
+        self.saved_step = self._stepper.step
+        self._output_seconds += time.perf_counter() - start
+
+    def _write_summary(self, status: str) -> dict[str, object]:
+        stepper, output_seconds = self._stepper, self._comm.allgather(self._output_seconds)
+        summary = summarize(
+            stepper.engine, status, self._comm.size, stepper.threads, output_seconds
+        )
+        self._folder.write_summary(summary)
+        return summary
+
+    def _summary_is_current(self) -> bool:
+        """If so, a job that makes no step leaves the figures of the one that did."""
+        step = None
+        if self._comm.rank == 0:
+            with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
+                step = json.loads((self._folder.path / names.SUMMARY).read_bytes())["last_step"]
+        return self._comm.broadcast(step) == self.saved_step
+
+    def _conclude(self, outcome: Outcome) -> None:
+        engine = self._stepper.engine
+        when = f"at step {engine.step:,} (t = {engine.time:g})"
+        polygons = counted(engine.polygon_count, "polygon")
+        if outcome is Outcome.INTERRUPTED:
+            cause = next(filter(None, self._comm.allgather(self._stop.cause)))
+            self._console.notify(
+                f"Stopped by {cause} {when}, and saved in {self._latest}. Resume to go on."
+            )
+            return
+        ending = {
+            Outcome.DONE: f"Done {when}, with {polygons}.",
+            Outcome.EXTINCT: f"The ensemble died out {when}: no polygon that can move is left.",
+            Outcome.POLYGON_LIMIT: f"Reached max_polygons {when}, with {polygons}.",
+        }
+        self._console.say(f"{ending[outcome]} The last frame is {self._latest}.")

@@ -1,0 +1,185 @@
+"""The engine together with what a user adds to it: forces and callbacks."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from polyhoop_mpi._case.advice import advise
+from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._compile.cache import compile_listeners
+from polyhoop_mpi._engine.engine import Engine, Outcome, load_kernels
+from polyhoop_mpi._ensemble import Outlines
+from polyhoop_mpi._errors import InputError, SimulationError
+from polyhoop_mpi._io.frame_file import FrameHeader
+from polyhoop_mpi._io.frames import frame_source
+from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._parallel.launch import compile_once, cores_per_rank, thread_count
+from polyhoop_mpi._simulation.console import Console, counted
+from polyhoop_mpi._simulation.origin import Origin, build_source, load_input_kernels
+
+if TYPE_CHECKING:
+    from polyhoop_mpi._mechanics.user_forces import VertexForce
+
+_CROSSINGS_NAMED = 10
+
+
+class Callback(NamedTuple):
+    every: int
+    call: Callable[[], object]
+
+
+class Stepper:
+    """Every method is collective.
+
+    The engine starts when it is first needed, so a resumed run never reads its original input.
+    """
+
+    def __init__(self, origin: Origin, comm: Communicator, threads: int | None) -> None:
+        self.origin, self.comm = origin, comm
+        self.case: Case = origin.case
+        self.threads = thread_count(comm, threads)
+        self.console = Console(comm, quiet=True)
+        self.callbacks: list[Callback] = []
+        self.in_callback = False
+        self._forces: list[VertexForce] = []
+        self._engine: Engine | None = None
+        self._saved: tuple[Path, int] | None = None  # the file and the step to start from
+        self._told_of_compiling = False
+        for warning in origin.warnings:
+            self.console.warn(warning)
+        if self.threads > (cores := cores_per_rank(comm)):
+            self.console.warn(
+                f"each rank has {counted(cores, 'core')} for its {self.threads} threads, which "
+                "will be slow; use fewer threads, or give the ranks more cores"
+            )
+        if self.case.forces:
+            from polyhoop_mpi._simulation.forces import compile_forces
+
+            with comm.agreeing():
+                self.case, self._forces = compile_forces(self.case)
+
+    @property
+    def step(self) -> int:
+        if self._engine is not None:
+            return int(self._engine.step)
+        return self._saved[1] if self._saved else 0
+
+    @property
+    def engine(self) -> Engine:
+        if self._engine is None:
+            self._engine = self._start()
+        return self._engine
+
+    def _start(self) -> Engine:
+        case, comm = self.case, self.comm
+        if self._saved:
+            source = frame_source(self._saved[0], comm)
+        else:
+            # The input first: nobody should wait for the engine's compilation to hear of a typo.
+            self._load(load_input_kernels)
+            source = build_source(self.origin, comm)
+            for warning in advise(source, case, comm):
+                self.console.warn(warning)
+        self._load(load_kernels)
+        with self._telling_of_compilation():
+            engine = Engine(case, comm, self.threads, source, self.step, self._forces)
+            if not self._saved and len(crossings := engine.crossings()):
+                self.console.warn(_describe_crossings(crossings))
+        return engine
+
+    def _load(self, kernels: Callable[[], None]) -> None:
+        with self._telling_of_compilation():
+            compile_once(self.comm, kernels)
+
+    @contextlib.contextmanager
+    def _telling_of_compilation(self) -> Iterator[None]:
+        def tell(_kernel: str) -> None:
+            if not self._told_of_compiling:
+                self._told_of_compiling = True
+                self.console.notify(
+                    "Compiling kernels. They are cached, so later starts are quick."
+                )
+
+        compile_listeners.append(tell)
+        try:
+            yield
+        finally:
+            compile_listeners.remove(tell)
+
+    def start_from(self, read_arrays: Callable[[Case], list[Outlines]]) -> None:
+        """Rank 0 reads a script's arrays now, before the script can change them."""
+        if self.case.input is not None:
+            raise InputError("from_arrays: the arrays are the input, so `input` cannot be set too")
+        self._load(load_input_kernels)
+        with self.comm.agreeing():
+            own = read_arrays(self.case) if self.comm.rank == 0 else []
+        total = self.comm.broadcast(sum(len(part.sizes) for part in own))
+        self.origin = dataclasses.replace(self.origin, arrays=(own, total))
+
+    def restore(self, path: Path, header: FrameHeader) -> None:
+        """Drop the present state for a saved one."""
+        self.close()
+        self._saved = (path.absolute(), header.step)
+
+    def add_force(self, case: Case, force: "VertexForce") -> None:
+        self.case = case
+        self._forces = [*self._forces, force]
+        if self._engine is not None:
+            self._engine.set_forces(self._forces)
+
+    def require_idle(self, method: str) -> None:
+        if self.in_callback:
+            raise InputError(f"{method}: cannot be called from a callback")
+
+    def advance(self, steps: int, interrupted: Callable[[], bool]) -> Outcome:
+        """Callbacks fall on multiples of their period, so a restart does not shift them."""
+        engine, outcome = self.engine, Outcome.DONE
+        last = engine.step + steps
+        while engine.step < last and outcome is Outcome.DONE:
+            before = engine.step
+            due = ((before // every + 1) * every for every, _ in self.callbacks)
+            try:
+                outcome = engine.advance(
+                    min([last, *due]) - before, interrupted, self.console.stepped
+                )
+            except SimulationError as error:
+                raise self._blamed(error) from None
+            if engine.step > before:
+                self._call_back(engine.step)
+        return outcome
+
+    def _call_back(self, step: int) -> None:
+        self.in_callback = True
+        try:
+            for every, call in list(self.callbacks):
+                if step % every == 0:
+                    call()
+        finally:
+            self.in_callback = False
+
+    def _blamed(self, blow_up: SimulationError) -> SimulationError:
+        """To the engine, a user's force that fails looks like too large a time step."""
+        failures = self.comm.allgather([force.failure() for force in self._forces])
+        cause = next((message for share in failures for message in share if message), None)
+        return SimulationError(cause) if cause else blow_up
+
+    def close(self) -> None:
+        if self._engine is not None:
+            self._engine.close()
+            self._engine = None
+
+
+def _describe_crossings(pairs: np.ndarray) -> str:
+    named = [
+        f"{a} crosses {'itself' if a == b else b}" for a, b in pairs[:_CROSSINGS_NAMED].tolist()
+    ]
+    if len(pairs) > len(named):
+        named.append(f"and {len(pairs) - len(named):,} more")
+    return (
+        "outlines cross at the start, and contact cannot part them: polygon "
+        f"{', '.join(named)} (counted from 0)"
+    )
