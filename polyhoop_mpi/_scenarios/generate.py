@@ -3,7 +3,6 @@
 Parts are cut in the same places on any number of ranks, and each is a pure function of the case.
 """
 
-import os
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from types import SimpleNamespace
@@ -13,6 +12,7 @@ import numpy as np
 
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._case.entry import suggestion
+from polyhoop_mpi._case.limits import require_room_for
 from polyhoop_mpi._ensemble import Outlines, parts
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._parallel.communicator import Communicator
@@ -47,7 +47,6 @@ COMMON = (
     Option("phase", number("1 or -1", lambda phase: abs(phase) == 1, int), None),
     Option("guide", FLAG, False),
 )
-BYTES_PER_VERTEX = 160
 
 
 def default_cell() -> Outlines:
@@ -60,10 +59,8 @@ def generate(
     case: Case, comm: Communicator, first_id: int = 0
 ) -> tuple[Callable[[], Iterator[Outlines]], int]:
     """This rank's share of the generated outlines, in parts, and their number on all ranks."""
-    with comm.agreeing():
-        tables = _tables(case, comm.size * _node_memory() / BYTES_PER_VERTEX)
     share, total = [], 0
-    for table in tables:
+    for table in _tables(case, comm):
         if not table.options.guide:
             cuts = list(parts(table.shapes.sizes))
             start, stop = (len(cuts) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
@@ -72,17 +69,15 @@ def generate(
     return lambda: (_outlines(*part, case) for part in share), total
 
 
-def _node_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-
-
-def _tables(case: Case, vertex_limit: float) -> list[Table]:
+def _tables(case: Case, comm: Communicator) -> list[Table]:
+    """Every rank does the same here, so all of them refuse a table or none does."""
     tables: list[Table] = []
     for index, entry in enumerate(case.generate):
         try:
             generator, options = _read(entry, case, tables)
             made = sum(int(table.shapes.sizes.sum()) for table in tables)
-            setting = Setting(case.seed, tuple(tables), partial(_reserve, made, vertex_limit))
+            reserve = partial(_reserve, made, comm, case.place(f"generate.{index}"))
+            setting = Setting(case.seed, tuple(tables), reserve)
             tables.append(Table(options, generator.make(options, setting)))
         except OptionError as error:
             place = case.place(f"generate.{index}.{error.option}")
@@ -93,10 +88,8 @@ def _tables(case: Case, vertex_limit: float) -> list[Table]:
     return tables
 
 
-def _reserve(made: int, limit: float, vertices: float) -> None:
-    if made + vertices > limit:
-        cause = f"{made + vertices:.3g} vertices are more than memory holds (at most {limit:.3g})"
-        raise OptionError("kind", cause)
+def _reserve(made: int, comm: Communicator, place: str, vertices: float) -> None:
+    require_room_for(made + vertices, comm, place)
 
 
 def _read(

@@ -78,7 +78,7 @@ def number(description: str, holds: Callable[[float], bool], convert: type = flo
 
 
 def whole(least: int) -> Form:
-    return number(f"a whole number from {least} to {LARGEST:g}", lambda n: n >= least, int)
+    return number(f"a whole number from {least} to 1e9", lambda n: n >= least, int)
 
 
 def one_or_many(form: Form) -> Form:
@@ -90,7 +90,7 @@ def one_or_many(form: Form) -> Form:
     return Form(f"{form.description}, or a list of them", read)
 
 
-POSITIVE = number(f"a number above 0 and at most {LARGEST:g}", lambda x: x > 0)
+POSITIVE = number("a number from 1e-9 to 1e9", lambda x: x >= 1 / LARGEST)
 POINT = Form("a point such as [1.5, 0]", _point)
 POINTS = Form("a list of points such as [[0, 0], [1.5, 0]]", _points)
 FLAG = Form("true or false", _flag)

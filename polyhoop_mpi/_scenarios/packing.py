@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from polyhoop_mpi._compile.jit import inline, kernel
+from polyhoop_mpi._random import uniform
 from polyhoop_mpi._scenarios.curves import FEWEST_ON_A_CIRCLE, discs
 from polyhoop_mpi._scenarios.figures import GAP, SPACING
 from polyhoop_mpi._scenarios.generator import Generator, Setting, Shapes
@@ -33,7 +34,9 @@ class Placed(NamedTuple):
 
 @inline
 def _bucket(placed: Placed, column: int, row: int) -> int:
-    return (column + 1_000_003 * row) % len(placed.first)
+    """Each row of the grid starts at a random bucket, so rows do not pile up."""
+    buckets = len(placed.first)
+    return (column + int(buckets * uniform(np.uint64(0), row))) % buckets
 
 
 @inline

@@ -24,6 +24,7 @@ class Bands(NamedTuple):
     offsets: np.ndarray  # where each band starts in `edges`
     bottom: float
     height: float
+    reach: float
 
 
 def _bands(shapes: Shapes, bottom: float, top: float, reach: float) -> Bands:
@@ -39,7 +40,7 @@ def _bands(shapes: Shapes, bottom: float, top: float, reach: float) -> Bands:
         numbers.append(ranges(first, last - first))
     band = np.concatenate(numbers)
     offsets = offsets_of(np.bincount(band, minlength=count))
-    return Bands(np.concatenate(kept)[np.argsort(band)], offsets, bottom, height)
+    return Bands(np.concatenate(kept)[np.argsort(band)], offsets, bottom, height, reach)
 
 
 @kernel
@@ -54,6 +55,8 @@ def _survey(bands: Bands, points: np.ndarray, enclosed: np.ndarray, distance: np
             bx, by = bands.edges[e, 2] - x, bands.edges[e, 3] - y
             if (ay > 0.0) != (by > 0.0) and (ax * by - ay * bx > 0.0) == (by > 0.0):
                 odd = not odd
+            if min(ax, bx) > bands.reach or max(ax, bx) < -bands.reach:
+                continue
             ex, ey = bx - ax, by - ay
             along = min(max(-(ax * ex + ay * ey) / (ex * ex + ey * ey), 0.0), 1.0)
             nearest = min(nearest, (ax + along * ex) ** 2 + (ay + along * ey) ** 2)

@@ -1,0 +1,52 @@
+"""The benchmark's C++ baseline must compute what the engine does, or the comparison is void."""
+
+import runpy
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import twins
+from launching import ROOT
+from polyhoop_mpi._case.reader import load_case
+from polyhoop_mpi._case.start import starting_source
+from polyhoop_mpi._ensemble import Ensemble
+from polyhoop_mpi._parallel.communicator import serial
+from polyhoop_mpi._scenarios.generate import generate
+
+baseline = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/baseline/__init__.py")))
+pytestmark = pytest.mark.skipif(baseline.compiler() is None, reason="needs a C++ compiler")
+
+SETTINGS = {
+    "tissue": {},
+    "every term": dict(k_b=2, mu=0.4, g=3, g_l=5, rho=20, c_d=1.5, Q=1.3, s_s=0.02, beta=0.999),
+    "self-contact": dict(h=0.15, l_min=0.01, s_h=0.1, s_s=0, k_r=1e5, k_h=1e3),
+}
+
+
+@pytest.fixture(params=SETTINGS)
+def state(request):
+    """Shaken cells in contact with each other and with a wall, far from any change of topology."""
+    tables = [
+        {"kind": "box", "width": 7.81, "height": 9, "spacing": 0.06},
+        {"kind": "honeycomb", "count": 16, "vertices": 60},
+    ]
+    tables[1] |= {"gap": 0.01}
+    case = load_case(None, {"generate": tables, **SETTINGS[request.param]})
+    parts, total = generate(case, serial())
+    ensemble = Ensemble.join(list(starting_source(parts, case, total, serial())()))
+    moving = np.repeat(ensemble.polygons["rigid"] == 0, ensemble.polygons["size"])
+    rng = np.random.default_rng(1)
+    ensemble.vertices["position"][moving] += rng.uniform(-0.003, 0.003, (moving.sum(), 2))
+    ensemble.vertices["velocity"][moving] = rng.normal(size=(moving.sum(), 2))
+    ensemble.polygons["phase"][::2] = 1
+    return ensemble, case, moving
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_forces_equal_those_by_brute_force(state, threads):
+    ensemble, case, moving = state
+    assert not moving[twins.contacts(ensemble, case)[0]].all(), "the wall must touch a cell"
+    expected = twins.polygon_forces(ensemble, case) + twins.contact_forces(ensemble, case)
+    found = baseline.forces(ensemble, case, threads)
+    np.testing.assert_allclose(found[moving], expected[moving], rtol=1e-9, atol=1e-6)
