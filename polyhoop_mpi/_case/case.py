@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from polyhoop_mpi._case.entry import Entry
-from polyhoop_mpi._case.laws import Constant, Law
+from polyhoop_mpi._case.laws import Constant, Lognormal, Normal, Uniform
 from polyhoop_mpi._case.parameters import PARAMETERS, Parameters
 from polyhoop_mpi._case.scalars import read_parameters, require_consistent
 from polyhoop_mpi._case.tables import (
@@ -137,7 +137,7 @@ def _shown(values: dict[str, Any], key: str) -> str:
 def _plain(value: Any) -> Any:
     if isinstance(value, Constant):
         return _plain(value.mean)
-    if isinstance(value, Law):
+    if isinstance(value, Normal | Lognormal | Uniform):
         return {"law": value.name, **asdict(value)}
     if isinstance(value, Force):
         return {key: _plain(item) for key, item in vars(value).items() if item and key != "place"}

@@ -84,7 +84,7 @@ class _Reader:
         for number in self.own_blocks:
             with self.fault.watching(number):
                 block = Block(file, number)
-                counts[:, number] = block.line_ends, len(block.rows)
+                counts[:, number] = block.line_count, block.row_count
         self.fault.raise_on_all(comm)
         lines, rows = comm.sum(counts)
         self.first_line = offsets_of(lines) + 1
@@ -97,7 +97,7 @@ class _Reader:
 
     def block(self, number: int) -> Block:
         block = Block(self.file, number, int(self.first_line[number]))
-        if len(block.rows) != self.first_row[number + 1] - self.first_row[number]:
+        if block.row_count != self.first_row[number + 1] - self.first_row[number]:
             raise InputError(f"{self.file.path}: the file changed while it was being read")
         return block
 
