@@ -13,6 +13,7 @@ from polyhoop_mpi._topology.chains import Chain, Parents
 from polyhoop_mpi._topology.segments import gap_between
 
 MIN_VERTICES = 6
+_MAX_ATTEMPTS = 3
 # Principal moments this close, relative to their sum, differ by rounding only.
 _ISOTROPY = 1e-12
 # Where a cut leaves no two simple polygons, the vertices before and after each of its two gaps are
@@ -119,26 +120,41 @@ def _cut(
     return daughters
 
 
+def _halves(mother: Ensemble, h: float, seed: int, step: int) -> Ensemble | None:
+    parent = Parents(mother)
+    cx, cy, ux, uy = _division_line(parent.points)
+    if ux == uy == 0:
+        angle = math.pi * uniforms(seed, mother.polygons["id"], step, Purpose.DIVISION_AXIS)[0]
+        ux, uy = math.cos(angle), math.sin(angle)
+    for chord in _chords(parent.points, (cx, cy, ux, uy)):
+        for move in _MOVES:
+            if halves := _cut(parent, chord, move, h):
+                return halves
+    return None
+
+
+def _bisected(mother: Ensemble) -> Ensemble:
+    polygons, vertices = mother.polygons.copy(), mother.vertices.repeat(2)
+    polygons["size"] *= 2
+    vertices["rest_length"] /= 2
+    for name in ("position", "velocity"):
+        vertices[name][1::2] = (mother.vertices[name] + np.roll(mother.vertices[name], -1, 0)) / 2
+    return Ensemble(polygons, vertices)
+
+
 def divide(mother: Ensemble, h: float, seed: int, step: int, time: float) -> Ensemble | None:
-    """Two daughters with new ids, or None if the mother is too coarse or too thin to cut.
+    """Two daughters with new ids, or None if the mother has too few vertices or no room for h.
 
     The caller redraws their `alpha` and `A_max`.
     """
     if len(mother.vertices) < MIN_VERTICES:
         return None
-    parent, mother_id = Parents(mother), mother.polygons["id"]
-    cx, cy, ux, uy = _division_line(parent.points)
-    if ux == uy == 0:
-        angle = math.pi * uniforms(seed, mother_id, step, Purpose.DIVISION_AXIS)[0]
-        ux, uy = math.cos(angle), math.sin(angle)
-    for chord in _chords(parent.points, (cx, cy, ux, uy)):
-        for move in _MOVES:
-            if daughters := _cut(parent, chord, move, h):
-                born = daughters.polygons
-                born["id"] = [
-                    new_ids(seed, mother_id, step, Purpose.DAUGHTER_ID, k)[0] for k in range(2)
-                ]
-                born["mother"], born["birth_time"] = mother_id, time
-                born["age_origin"][1] = time
-                return daughters
+    for _ in range(_MAX_ATTEMPTS):
+        if daughters := _halves(mother, h, seed, step):
+            born, mother_id = daughters.polygons, mother.polygons["id"]
+            born["id"] = [new_ids(seed, mother_id, step, Purpose.DAUGHTER_ID, k)[0] for k in (0, 1)]
+            born["mother"], born["birth_time"] = mother_id, time
+            born["age_origin"][1] = time
+            return daughters
+        mother = _bisected(mother)  # on a coarse, jagged outline, seams stray far from the chord
     return None

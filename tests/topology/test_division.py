@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import shapely
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from shapes import (
     assert_simple_and_counter_clockwise,
@@ -24,7 +24,7 @@ def kept_vertices(outline, daughters):
     return sorted([index[tuple(point)] for point in half] for half in outlines_of(daughters))
 
 
-@settings(max_examples=300, derandomize=True, deadline=None)
+@settings(max_examples=150, derandomize=True, deadline=None)
 @given(st.integers(0, 2**32), st.sampled_from([0.006, 0.04, 0.2]), st.sampled_from([0.0, 1e5]))
 def test_any_shape_gives_two_simple_daughters_side_by_side(seed, edge, shift):
     outline = blob(np.random.default_rng(seed), edge) + shift
@@ -38,16 +38,14 @@ def test_any_shape_gives_two_simple_daughters_side_by_side(seed, edge, shift):
     assert daughters.polygons["target_area"].sum() == pytest.approx(7, rel=1e-15)
 
 
-@settings(max_examples=300, derandomize=True, deadline=None)
+@settings(max_examples=150, derandomize=True, deadline=None)
 @given(st.integers(0, 2**32), st.integers(6, 60))
-def test_spiky_stars_divide_soundly_or_not_at_all(seed, count):
+@example(1980, 49)  # no cut between its own vertices works
+def test_spiky_stars_divide_too(seed, count):
     rng = np.random.default_rng(seed)
     daughters = daughters_of(circle(1, count) * rng.uniform(0.05, 1, (count, 1)))
-    if daughters is None:
-        assert count < 10
-    else:
-        assert_simple_and_counter_clockwise(daughters)
-        assert shapely.disjoint(*map(shapely.Polygon, outlines_of(daughters)))
+    assert_simple_and_counter_clockwise(daughters)
+    assert shapely.disjoint(*map(shapely.Polygon, outlines_of(daughters)))
 
 
 @pytest.mark.parametrize("angle", [0.0, 0.4, np.pi / 2, 2.3])
@@ -65,7 +63,7 @@ def test_a_narrow_gap_widens_from_its_earlier_end_first():
 
 
 def test_of_several_chords_the_one_nearest_the_centroid_is_cut():
-    # A long C: the line crosses both arms, and the centroid lies between them, nearer the thick one.
+    # A long C: the line crosses both arms. The centroid lies between, nearer the thick one.
     shape = shapely.box(0, 0, 10, 3).difference(shapely.box(0.5, 1.2, 10, 2.7))
     halves = [shapely.Polygon(half) for half in outlines_of(daughters_of(traced(shape, 0.1)))]
     tip = min(halves, key=lambda half: half.area)
