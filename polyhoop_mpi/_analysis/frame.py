@@ -28,6 +28,7 @@ class Frame:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         path = Path(path)
+        self.path: Path | None = path.absolute()  # None for a frame taken from a simulation
         with open_frame(path) as file:
             stored = _StoredDatasets(path, file.checksums)
             self._attach(file.header(), file.names(layout.CELL_DATA), stored)
@@ -162,5 +163,6 @@ def gather_frame(snapshot: Snapshot, case: "Case", comm: Communicator, number: i
         case_json=case.to_json(),
     )
     frame = Frame.__new__(Frame)
+    frame.path = None
     frame._attach(header, list(layout.polygon_columns(snapshot)), datasets.__getitem__)
     return frame

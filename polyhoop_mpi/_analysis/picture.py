@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
+from PIL import Image
 
 from polyhoop_mpi._analysis.frame import Frame
 from polyhoop_mpi._analysis.style import Style
@@ -108,8 +109,10 @@ def _draw_polygons(axes: Axes, frame: Frame, style: Style, zoom: float) -> None:
         return
     rigid, area = frame["rigid"] != 0, np.abs(frame["area"])
     faces = style.colors(frame[style.color])
-    faces[rigid] = to_rgba(OBSTACLE)
-    faces[np.isin(frame["id"], list(style.containers))] = to_rgba(CONTAINER)
+    containers = np.isin(frame["id"], list(style.containers))
+    faces[rigid & ~containers] = to_rgba(OBSTACLE)
+    if style.color != "phase":  # which, of a container, is that of the fluid in it
+        faces[containers] = to_rgba(CONTAINER)
 
     # A hoop is h thick. Where that is too fine to see, a hairline; on specks, their own colour.
     across = np.sqrt(area) * zoom
@@ -144,12 +147,10 @@ def _in_view(frame: Frame, style: Style) -> np.ndarray:
     x0, x1, y0, y1 = style.view
     low = np.minimum.reduceat(frame.points, frame.offsets[:-1])
     high = np.maximum.reduceat(frame.points, frame.offsets[:-1])
-    return ((low <= (x1, y1)) & (high >= (x0, y0))).all(axis=1)
+    return (low[:, 0] <= x1) & (high[:, 0] >= x0) & (low[:, 1] <= y1) & (high[:, 1] >= y0)
 
 
 def _png(pixels: np.ndarray) -> bytes:
-    from PIL import Image
-
     file = io.BytesIO()
     Image.fromarray(pixels).convert("RGB").save(file, "png")
     return file.getvalue()

@@ -17,7 +17,7 @@ PALETTE = (
     *("#5aa9d6", "#f2a541", "#4cb391", "#d9667b", "#9b8ad1"),
     *("#ecd95c", "#a6764f", "#a9dbe8", "#f3b6cf", "#7f9a48"),
 )
-PHASE_COLORS = {-1: "#a9d3ec", 1: "#f2a541"}
+PHASE_COLORS = {-1: "#f2a541", 1: "#c4e1f3"}
 _LABELS = ("id", "mother", "rank")  # numbers whose size means nothing
 _DEFAULTS = ("type", "phase", "area")
 _MARGIN = 0.02
@@ -112,7 +112,7 @@ def choose_style(
     spread = _combined(surveys, color)
     low, high = limits or ((0, 2 * np.pi) if color == "polarity" else _scale_ends(spread))
     scale: Normalize | None = Normalize(low, high)
-    colors = _colormap(colormap or ("twilight" if color == "polarity" else "viridis"))
+    colors = _colormap(colormap or ("twilight" if color == "polarity" else None))
     legend = {}
     if color in ("type", "phase", *_LABELS) and colormap is None and limits is None:
         scale, colors = None, ListedColormap(PALETTE)
@@ -152,7 +152,10 @@ def _scale_ends(spread: Spread) -> tuple[float, float]:
     return spread.least - room, spread.most + room
 
 
-def _colormap(name: str) -> Colormap:
+def _colormap(name: str | None) -> Colormap:
+    if name is None:
+        # Without its dark end, in which outlines would be lost.
+        return ListedColormap(matplotlib.colormaps["viridis"](np.linspace(0.25, 1, 193)))
     if name not in matplotlib.colormaps:
         raise InputError(f"colormap: matplotlib has none called {name!r}; try viridis or coolwarm")
     return matplotlib.colormaps[name]

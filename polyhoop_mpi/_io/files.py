@@ -35,7 +35,8 @@ def replacing(path: Path) -> Iterator[Path]:
     temporary = temporary_name(path)
     try:
         with reporting(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
+            if not path.parent.exists():
+                path.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
             os.replace(temporary, path)
     finally:
@@ -47,7 +48,7 @@ def discard(path: Path) -> None:
         path.unlink()
 
 
-def write_at(descriptor: int, data: bytes | memoryview, offset: int) -> None:
+def write_at(descriptor: int, data: bytearray | memoryview, offset: int) -> None:
     remaining = memoryview(data)
     while remaining:
         written = os.pwrite(descriptor, remaining, offset)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -51,6 +51,7 @@ class FrameFile:
     def __init__(self, path: Path, file: h5py.File) -> None:
         self.path = path
         self._file = file
+        self._dataset = cache(file.__getitem__)  # a look-up costs more than a short read
         with self._decoding():
             if layout.OURS not in file:
                 raise InputError(f"{path}: is an HDF5 file, but not a polyhoop-mpi frame")
@@ -102,24 +103,24 @@ class FrameFile:
 
     def shape(self, dataset: str) -> tuple[int, ...]:
         with self._decoding():
-            return self._file[dataset].shape
+            return self._dataset(dataset).shape
 
     def rows(self, dataset: str, start: int, stop: int) -> np.ndarray:
         """Some rows, unchecked."""
         with self._decoding():
-            return self._file[dataset][start:stop]
+            return self._dataset(dataset)[start:stop]
 
     def read(self, dataset: str) -> np.ndarray:
         """A whole dataset, checked."""
         with self._decoding():
-            values = self._file[dataset][()]
+            values = self._dataset(dataset)[()]
         self.check(dataset, layout.checksum(values))
         return values
 
     def blocks(self, dataset: str, share: int = 0, shares: int = 1) -> Iterator[np.ndarray]:
         """One of `shares` equal runs of a dataset's rows, a little at a time and unchecked."""
         with self._decoding():
-            source = self._file[dataset]
+            source = self._dataset(dataset)
             start, stop = len(source) * share // shares, len(source) * (share + 1) // shares
             for row in range(start, stop, BLOCK_ROWS):
                 yield source[row : min(row + BLOCK_ROWS, stop)]

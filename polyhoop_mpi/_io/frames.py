@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from polyhoop_mpi._ensemble import Ensemble, Snapshot, Source, parts
-from polyhoop_mpi._errors import SimulationError
+from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._fields import MATERIAL, POLYGON, POLYGON_FIELDS, VERTEX, VERTEX_FIELDS
 from polyhoop_mpi._io import layout, skeleton
 from polyhoop_mpi._io.files import discard, reporting, sync_folder, temporary_name
@@ -51,9 +51,10 @@ def write_frame(
         temporary, starts = comm.broadcast((temporary, starts))
 
         sums: Counter[str] = Counter()
+        uses_mpio = comm.mpi is not None and skeleton.has_mpio()
         with comm.agreeing(), reporting(path):
             pieces = _finite(layout.shared_pieces(snapshot, first), path)
-            if comm.mpi is not None and skeleton.has_mpio():
+            if uses_mpio:
                 with skeleton.mpio_writer(temporary, comm.mpi) as write:
                     _write_pieces(write, pieces, shapes, sums)
             elif any(rows):
@@ -68,12 +69,27 @@ def write_frame(
                     pieces = (Piece(name, 0, values) for name, values in leading.items())
                     _write_pieces(write, pieces, shapes, sums)
                     write(Piece(layout.CHECKSUMS, 0, _checksum_table(shapes, sums)))
+        if uses_mpio:
+            _read_back(temporary, path, comm)
+
+        with comm.agreeing(), reporting(path):
+            if comm.rank == 0:
                 before_rename()
                 os.replace(temporary, path)
                 sync_folder(path.parent)
     except BaseException:
         discard(temporary)
         raise
+
+
+def _read_back(temporary: Path, path: Path, comm: Communicator) -> None:
+    """MPI-IO does not report every write that falls short."""
+    try:
+        verify_frame(temporary, comm)
+    except InputError as error:
+        raise SimulationError(
+            f"{path}: cannot be written: part of it never reached the disk, which may be full"
+        ) from error
 
 
 def _attributes(

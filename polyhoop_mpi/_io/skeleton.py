@@ -4,6 +4,7 @@ import io
 import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,10 @@ from polyhoop_mpi._io.layout import Piece, Shapes
 
 Writer = Callable[[Piece], None]
 
+# From format 1.8 on, HDF5 guards its own structures and attributes with checksums.
+_LIBVER = ("v108", "v108")
+_METADATA_BYTES = 1 << 15  # room to keep them together at the front
+
 
 class _Recorder(io.RawIOBase):
     """A file that only remembers what was written where.
@@ -23,7 +28,9 @@ class _Recorder(io.RawIOBase):
     """
 
     def __init__(self) -> None:
-        self.writes: list[tuple[int, bytes]] = []
+        # One request for the many small structures, since each is slow on a network file system.
+        self._front = bytearray(_METADATA_BYTES)
+        self.writes = [(0, self._front)]
         self.size = 0
         self._position = 0
 
@@ -32,7 +39,10 @@ class _Recorder(io.RawIOBase):
         return self._position
 
     def write(self, data: Any) -> int:
-        self.writes.append((self._position, bytes(data)))
+        if self._position + len(data) <= len(self._front):
+            self._front[self._position : self._position + len(data)] = data
+        else:
+            self.writes.append((self._position, bytearray(data)))
         self._position += len(data)
         self.size = max(self.size, self._position)
         return len(data)
@@ -46,24 +56,31 @@ def create_skeleton(
     path: Path, shapes: Shapes, attributes: Mapping[str, Mapping[str, object]]
 ) -> dict[str, int]:
     """Write all but the datasets' values. Returns the byte at which each dataset starts."""
-    recorder = _Recorder()
+    recorder, starts = _Recorder(), {}
+    # h5py's low level, with shared types and shapes, since this is most of a small frame's time.
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     layout.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     layout.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     layout.set_obj_track_times(False)
-    starts = {}
-    # From format 1.8 on, HDF5 guards its own structures and attributes with checksums.
-    with h5py.File(recorder, "w", libver=("v108", "v108")) as file:
-        for group in sorted({*attributes, *(name.rpartition("/")[0] for name in shapes)}):
-            file.create_group(group).attrs.update(attributes.get(group, {}))
+    untimed = h5py.h5p.create(h5py.h5p.GROUP_CREATE)
+    untimed.set_obj_track_times(False)
+    kind, space = cache(h5py.h5t.py_create), cache(h5py.h5s.create_simple)
+    with h5py.File(recorder, "w", libver=_LIBVER, meta_block_size=_METADATA_BYTES) as file:
+        root = file.id
+        for name in sorted({*attributes, *(name.rpartition("/")[0] for name in shapes)}):
+            group = h5py.h5g.create(root, name.encode(), gcpl=untimed)
+            for key, value in attributes.get(name, {}).items():
+                array = np.asarray(value)
+                h5py.h5a.create(group, key.encode(), kind(array.dtype), space(array.shape)).write(
+                    array
+                )
         for name, (shape, dtype) in shapes.items():
-            kind, space = h5py.h5t.py_create(dtype), h5py.h5s.create_simple(shape)
-            dataset = h5py.h5d.create(file.id, name.encode(), kind, space, dcpl=layout)
+            dataset = h5py.h5d.create(root, name.encode(), kind(dtype), space(shape), dcpl=layout)
             starts[name] = dataset.get_offset() or 0
     with open(path, "xb", buffering=0) as target:
-        target.truncate(recorder.size)
         for offset, data in recorder.writes:
             write_at(target.fileno(), data, offset)
+        target.truncate(recorder.size)
     return starts
 
 
@@ -91,7 +108,7 @@ def mpio_writer(path: Path, mpi: object) -> Iterator[Writer]:
     The writes are independent: each rank has its own number of parts, or none.
     """
     try:
-        with h5py.File(path, "r+", driver="mpio", comm=mpi, libver=("v108", "v108")) as file:
+        with h5py.File(path, "r+", driver="mpio", comm=mpi, libver=_LIBVER) as file:
 
             def write(piece: Piece) -> None:
                 file[piece.dataset][piece.start : piece.start + len(piece.values)] = piece.values
