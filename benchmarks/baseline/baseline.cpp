@@ -130,9 +130,7 @@ struct Approach {
 
 // From the edge that runs along e to the point d, both relative to the edge's start.
 Approach approach(Vec d, Vec e) {
-  const double along = dot(d, e);
-  if (along <= 0) return {0, dot(d, d)};
-  const double xi = along / dot(e, e);
+  const double xi = std::max(dot(d, e) / dot(e, e), 0.0);
   const Vec gap = d - std::min(xi, 1.0) * e;
   return {xi, dot(gap, gap)};
 }
@@ -142,10 +140,11 @@ void add_contact(Vertex* P, Vertex* N, const Parameters& c) {
   if (P == N || P == previous || P == next) return;
   const Vec d = P->r - N->r;
   const Approach behind = approach(d, previous->r - N->r), ahead = approach(d, next->r - N->r);
+  const double range = c.h + c.s_h + c.s_s;
+  if (std::min(behind.squared_distance, ahead.squared_distance) >= range * range) return;
   const bool is_ahead = ahead.squared_distance < behind.squared_distance;
   const auto [xi, squared_distance] = is_ahead ? ahead : behind;
-  const double range = c.h + c.s_h + c.s_s;
-  if (xi > 1 || squared_distance >= range * range) return;
+  if (xi > 1) return;
   Vertex* M = is_ahead ? next : previous;
   const bool is_self = P->polygon == N->polygon;
   if (is_self && c.l_min < c.h && is_close_along(P, N, M, c.h)) return;
@@ -244,7 +243,8 @@ class Simulation {
       if (!std::isfinite(p.area)) longest = INFINITY;
     }
     if (!std::isfinite(longest)) throw std::runtime_error("the run blew up");
-    boxes_per_length = 1 / (std::sqrt(longest) + parameters.h + parameters.s_h + parameters.s_s);
+    cutoff = std::sqrt(longest) + parameters.h + parameters.s_h + parameters.s_s;
+    boxes_per_length = 1 / cutoff;
     corner = {left, bottom};
     // A border of empty boxes spares the loop over neighbours its bounds checks.
     columns = int64_t((right - left) * boxes_per_length) + 3;
@@ -272,14 +272,15 @@ class Simulation {
     const int64_t home = box_of(P->r);
     for (int64_t middle = home - columns; middle <= home + columns; middle += columns)
       for (int64_t box = middle - 1; box <= middle + 1; ++box)
-        for (Vertex* N = first_in_box[box]; N; N = N->next_in_box) add_contact(P, N, parameters);
+        for (Vertex* N = first_in_box[box]; N; N = N->next_in_box)
+          if (dot(P->r - N->r, P->r - N->r) < cutoff * cutoff) add_contact(P, N, parameters);
   }
 
   Parameters parameters;
   std::vector<Polygon> polygons;
   std::vector<Vertex*> first_in_box;
   Vec corner;
-  double boxes_per_length;
+  double cutoff, boxes_per_length;
   int64_t columns;
 };
 
