@@ -1,0 +1,291 @@
+"""Several numbers at once, as LLVM vectors, so that kernels can be written as plain formulas.
+
+`Lanes` holds numbers, `Vectors` holds 2D vectors (`.x` and `.y` are Lanes), and a comparison gives
+a `Mask`. A plain number beside Lanes stands for that number in every lane. The IR names no
+instruction set, and each operation rounds as its scalar twin does, so all CPUs give the same bits.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    make_attribute_wrapper,
+    models,
+    register_model,
+)
+
+# Sums over a polygon run in this many lanes, so it is part of the result: never tune it per CPU.
+WIDTH = 4
+
+Lanes = Vectors = Mask = Any  # for annotations; the Numba types follow
+
+
+class LanesType(types.Type):
+    def __init__(self, element: Any, width: int) -> None:
+        self.element, self.width = element, width
+        super().__init__(f"Lanes({element}, {width})")
+
+
+class VectorsType(types.Type):
+    def __init__(self, lanes: LanesType) -> None:
+        self.lanes = lanes
+        super().__init__(f"Vectors({lanes})")
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: LanesType) -> None:
+        element = manager.lookup(kind.element).get_value_type()
+        super().__init__(manager, kind, ir.VectorType(element, kind.width))
+
+
+@register_model(VectorsType)
+class _VectorsModel(models.StructModel):
+    def __init__(self, manager: Any, kind: VectorsType) -> None:
+        super().__init__(manager, kind, [("x", kind.lanes), ("y", kind.lanes)])
+
+
+make_attribute_wrapper(VectorsType, "x", "x")
+make_attribute_wrapper(VectorsType, "y", "y")
+
+DOUBLES = LanesType(types.float64, WIDTH)
+_OPERANDS = (VectorsType, LanesType, types.Number)
+
+
+def shuffle(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    order = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
+    return builder.shuffle_vector(first, second, order)
+
+
+def components(context: Any, builder: Any, value: Any, kind: Any, lanes: LanesType) -> list[Any]:
+    """The x and y of any operand, as LLVM vectors."""
+    if isinstance(kind, VectorsType):
+        return [builder.extract_value(value, axis) for axis in (0, 1)]
+    if not isinstance(kind, LanesType):
+        empty = context.get_value_type(lanes)(ir.Undefined)
+        number = context.cast(builder, value, kind, lanes.element)
+        seeded = builder.insert_element(empty, number, cgutils.int32_t(0))
+        value = shuffle(builder, seeded, empty, [0] * lanes.width)
+    return [value, value]
+
+
+def _widest(kinds: Any) -> Any:
+    found = (kind for family in _OPERANDS[:2] for kind in kinds if isinstance(kind, family))
+    return next(found, None) if all(isinstance(kind, _OPERANDS) for kind in kinds) else None
+
+
+def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
+    """A code generator that applies `emit` to Lanes, or to both components of Vectors."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        widest = _widest(sig.args[::-1])
+        lanes = getattr(widest, "lanes", widest)
+        x, y = zip(
+            *(
+                components(context, builder, *arg, lanes)
+                for arg in zip(values, sig.args, strict=True)
+            ),
+            strict=True,
+        )
+        if isinstance(sig.return_type, VectorsType):
+            return cgutils.make_anonymous_struct(builder, [emit(builder, *x), emit(builder, *y)])
+        return emit(builder, *x)
+
+    return generate
+
+
+def _define(function: Any, emit: Callable[..., Any], arity: int = 2, mask: bool = False) -> None:
+    @infer_global(function)
+    class Template(AbstractTemplate):
+        def generic(self, args: Any, keywords: Any) -> Any:
+            if len(args) != arity or (result := _widest(args)) is None:
+                return None
+            result = LanesType(types.boolean, result.width) if mask else result
+            return signature(result, *map(types.unliteral, args))
+
+    for kind in _OPERANDS[:2]:
+        if arity == 1:
+            lower_builtin(function, kind)(_lanewise(emit))
+            continue
+        lower_builtin(function, types.Number, kind)(_lanewise(emit))
+        for other in _OPERANDS:
+            lower_builtin(function, kind, other)(_lanewise(emit))
+
+
+def _call(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, value: Any) -> Any:
+        full_name = f"llvm.{name}.v{value.type.count}{value.type.element.intrinsic_name}"
+        kind = ir.FunctionType(value.type, [value.type])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, kind, full_name), [value]
+        )
+
+    return emit
+
+
+def _compare(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
+
+
+def _pick(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
+
+
+for _function, _in_place, _emit in (
+    (operator.add, operator.iadd, ir.IRBuilder.fadd),
+    (operator.sub, operator.isub, ir.IRBuilder.fsub),
+    (operator.mul, operator.imul, ir.IRBuilder.fmul),
+    (operator.truediv, operator.itruediv, ir.IRBuilder.fdiv),
+    (operator.and_, operator.iand, ir.IRBuilder.and_),
+    (operator.or_, operator.ior, ir.IRBuilder.or_),
+):
+    _define(_function, _emit)
+    _define(_in_place, _emit)
+_define(operator.lt, _compare("<"), mask=True)
+_define(operator.le, _compare("<="), mask=True)
+_define(operator.gt, _compare(">"), mask=True)
+_define(operator.ge, _compare(">="), mask=True)
+_define(operator.neg, ir.IRBuilder.fneg, arity=1)
+_define(operator.invert, ir.IRBuilder.not_, arity=1)
+_define(abs, _call("fabs"), arity=1)
+
+
+@intrinsic
+def sqrt(typing: Any, a: Any) -> Any:
+    return a(a), _lanewise(_call("sqrt"))
+
+
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    """`b` where either is NaN."""
+    return _widest((a, b))(a, b), _lanewise(_pick("<"))
+
+
+@intrinsic
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    """`b` where either is NaN."""
+    return _widest((a, b))(a, b), _lanewise(_pick(">"))
+
+
+@intrinsic
+def select(typing: Any, mask: Any, a: Any, b: Any) -> Any:
+    """`a` where the mask holds, else `b`."""
+    return _widest((a, b))(mask, a, b), _lanewise(ir.IRBuilder.select)
+
+
+@intrinsic
+def splat(typing: Any, number: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return components(context, builder, values[0], number, DOUBLES)[0]
+
+    return DOUBLES(number), generate
+
+
+@intrinsic
+def vectors(typing: Any, x: Any, y: Any) -> Any:
+    lanes = _widest((x, y)) or DOUBLES
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        both = zip(values, sig.args, strict=True)
+        return cgutils.make_anonymous_struct(
+            builder, [components(context, builder, *arg, lanes)[0] for arg in both]
+        )
+
+    return VectorsType(lanes)(x, y), generate
+
+
+def _product(combine: Callable[..., Any], order: tuple[int, int]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        a, b = ([builder.extract_value(value, axis) for axis in (0, 1)] for value in values)
+        return combine(builder, builder.fmul(a[0], b[order[0]]), builder.fmul(a[1], b[order[1]]))
+
+    return generate
+
+
+@intrinsic
+def dot(typing: Any, a: Any, b: Any) -> Any:
+    return a.lanes(a, b), _product(ir.IRBuilder.fadd, (0, 1))
+
+
+@intrinsic
+def cross(typing: Any, a: Any, b: Any) -> Any:
+    return a.lanes(a, b), _product(ir.IRBuilder.fsub, (1, 0))
+
+
+@intrinsic
+def perp(typing: Any, a: Any) -> Any:
+    """(x, y) turned to (-y, x)."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        x, y = components(context, builder, values[0], a, a.lanes)
+        return cgutils.make_anonymous_struct(builder, [builder.fneg(y), x])
+
+    return a(a), generate
+
+
+@intrinsic
+def preceding(typing: Any, earlier: Any, current: Any) -> Any:
+    """What comes before each lane of `current`, where `earlier` came before it as a whole."""
+    picks = list(range(WIDTH - 1, 2 * WIDTH - 1))
+    return current(earlier, current), _lanewise(lambda builder, a, b: shuffle(builder, a, b, picks))
+
+
+@intrinsic
+def bits(typing: Any, mask: Any) -> Any:
+    """A mask as an integer, with lane 0 in the lowest bit."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.width)), ir.IntType(64))
+
+    return types.int64(mask), generate
+
+
+@intrinsic
+def lane(typing: Any, lanes: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
+
+    return lanes.element(lanes, types.int64), generate
+
+
+@intrinsic
+def lane_numbers(typing: Any) -> Any:
+    """0, 1, 2, ..."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return ir.Constant(context.get_value_type(DOUBLES), [float(i) for i in range(WIDTH)])
+
+    return DOUBLES(), generate
+
+
+def _fold(emit: Callable[..., Any]) -> Callable[..., Any]:
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        (value,) = values
+        while (half := value.type.count // 2) > 0:
+            low = shuffle(builder, value, value, list(range(half)))
+            value = emit(builder, low, shuffle(builder, value, value, list(range(half, 2 * half))))
+        return builder.extract_element(value, cgutils.int32_t(0))
+
+    return generate
+
+
+@intrinsic
+def total(typing: Any, lanes: Any) -> Any:
+    return lanes.element(lanes), _fold(ir.IRBuilder.fadd)
+
+
+@intrinsic
+def largest(typing: Any, lanes: Any) -> Any:
+    return lanes.element(lanes), _fold(_pick(">"))
+
+
+@intrinsic
+def smallest(typing: Any, lanes: Any) -> Any:
+    return lanes.element(lanes), _fold(_pick("<"))

@@ -1,0 +1,136 @@
+"""What Numba does not expose: atomics, the C library's clock, and calls through an address."""
+
+import platform
+import time
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+_INT, _LONG = ir.IntType(32), ir.IntType(64)
+
+
+def call_c(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _field(builder: Any, sig: Any, record: Any) -> Any:
+    offset = sig.args[0].offset(sig.args[1].literal_value)
+    return cgutils.get_record_member(builder, record, offset, _LONG)
+
+
+@intrinsic(prefer_literal=True)
+def fetch_add(typing: Any, record: Any, name: Any, amount: Any) -> Any:
+    """Add to an int64 field atomically, and return what it held."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return builder.atomic_rmw("add", _field(builder, sig, values[0]), values[2], "acq_rel")
+
+    return types.int64(record, name, types.int64), generate
+
+
+@intrinsic(prefer_literal=True)
+def acquire(typing: Any, record: Any, name: Any) -> Any:
+    """Read an int64 field, and see all that its last `fetch_add`er had written before."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return builder.load_atomic(_field(builder, sig, values[0]), "acquire", 8)
+
+    return types.int64(record, name), generate
+
+
+@intrinsic
+def pause(typing: Any) -> Any:
+    """Tell the core that this is a spin loop."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> None:
+        if platform.machine() == "x86_64":
+            call_c(builder, "llvm.x86.sse2.pause", ir.VoidType())
+
+    return types.void(), generate
+
+
+@intrinsic
+def yield_core(typing: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> None:
+        call_c(builder, "sched_yield", _INT)
+
+    return types.void(), generate
+
+
+@intrinsic
+def nanoseconds(typing: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        moment = cgutils.alloca_once(builder, ir.ArrayType(_LONG, 2))
+        call_c(builder, "clock_gettime", _INT, _INT(time.CLOCK_MONOTONIC), moment)
+        seconds, rest = cgutils.unpack_tuple(builder, builder.load(moment))
+        return builder.add(builder.mul(seconds, _LONG(10**9)), rest)
+
+    return types.int64(), generate
+
+
+@intrinsic
+def lowest_bit(typing: Any, word: Any) -> Any:
+    """The position of the lowest set bit of a word that is not 0."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def highest_bit(typing: Any, word: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return builder.sub(_LONG(63), builder.ctlz(values[0], cgutils.true_bit))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def address_of(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        data = context.make_array(array)(context, builder, values[0]).data
+        return builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+
+    return types.voidptr(array, types.int64), generate
+
+
+@intrinsic
+def call_address(typing: Any, address: Any, arguments: Any) -> Any:
+    """Call a C function that returns nothing."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> None:
+        given = cgutils.unpack_tuple(builder, values[1])
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
+
+    return types.void(types.int64, arguments), generate
+
+
+@intrinsic
+def call_kernel(typing: Any, address: Any, first: Any, second: Any) -> Any:
+    """Call a kernel at its `kernel_address`. Unlike a call by name, this does not recompile it."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> None:
+        convention = context.call_conv
+        kind = convention.get_function_type(types.none, sig.args[1:])
+        function = builder.inttoptr(values[0], kind.as_pointer())
+        status, _ = convention.call_function(
+            builder, function, types.none, sig.args[1:], values[1:]
+        )
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+
+    return types.void(types.int64, first, types.int64), generate
+
+
+def kernel_address(dispatcher: Any, first: Any) -> int:
+    """Compile a kernel of (`first`, int64) that returns nothing, and say where its code is."""
+    arguments = (first, types.int64)
+    dispatcher.compile(arguments)
+    compiled = dispatcher.overloads[arguments]
+    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))

@@ -1,0 +1,78 @@
+"""Sifting candidates into batches of pairs that touch, and giving each pair its law.
+
+Most candidates fail the cheap test. The costly part then runs on full lanes.
+"""
+
+import math
+
+from polyhoop_mpi._compile.jit import inline, routine
+from polyhoop_mpi._compile.lane_memory import copy_two, load_places
+from polyhoop_mpi._compile.lanes import WIDTH, bits
+from polyhoop_mpi._contacts.law import touches
+from polyhoop_mpi._world import Record, World
+
+
+@inline
+def sift(world: World, batch: Record, start: int, stop: int, reach_squared: float) -> None:
+    """Append those of at most BATCH_SIZE candidates that touch."""
+    position, pairs, kept, count = world.position, world.pairs, batch.pairs, batch.count
+    k = start
+    while k < stop:
+        vertices, edges = load_places(pairs, 2 * k), load_places(pairs, 2 * k + 1)
+        touching = bits(touches(position, vertices, edges, reach_squared))
+        for i in range(WIDTH):
+            copy_two(kept, count, pairs, k + i)
+            count += (touching >> i) & 1
+        k += WIDTH
+    batch.count = count
+
+
+@inline
+def pair_at(batch: Record, k: int) -> tuple[int, int]:
+    """The vertex of a pair, and the first vertex of its edge."""
+    return batch.pairs[2 * k] >> 1, batch.pairs[2 * k + 1] >> 1
+
+
+@inline
+def law_index(world: World, vertex_side: Record, edge_side: Record) -> int:
+    types = world.model.types
+    return 0 if types == 1 else vertex_side.type * types + edge_side.type
+
+
+@routine
+def _within_thickness(world: World, first: int, size: int, vertex: int, edge: int) -> bool:
+    """Whether the way along the outline from the vertex to an end of the edge is at most h."""
+    position = world.position
+    for direction in (1, -1):
+        at, way = vertex - first, 0.0
+        goal = edge - first if direction == 1 else (edge - first + 1) % size
+        while at != goal and way <= world.model.h:
+            here, there = 2 * (first + at), 2 * (first + at + direction)
+            dx, dy = position[there] - position[here], position[there + 1] - position[here + 1]
+            way += math.sqrt(dx * dx + dy * dy)
+            at += direction
+            at += size * ((at < 0) - (at == size))
+        if way <= world.model.h:
+            return True
+    return False
+
+
+@routine
+def assign_laws(world: World, batch: Record, spare_thick_outline: bool) -> None:
+    """Fill in adhesion and friction, and which of an edge's nodes may take part."""
+    for k in range(batch.count):
+        vertex, edge = pair_at(batch, k)
+        vertex_side = world.sections[world.section_of[vertex]]
+        edge_side = world.sections[world.section_of[edge]]
+        if vertex_side.row != edge_side.row:
+            law = world.pair_laws[law_index(world, vertex_side, edge_side)]
+            batch.k_h[k], batch.mu[k] = law.k_h, law.mu
+            batch.by_start[k] = batch.by_end[k] = 1.0
+            continue
+        batch.k_h[k] = batch.mu[k] = 0.0
+        first, size = world.slots[edge_side.row].first, world.polygons[edge_side.row].size
+        if spare_thick_outline and _within_thickness(world, first, size, vertex, edge):
+            batch.by_start[k] = batch.by_end[k] = 0.0
+        else:  # a node has no contact with its two neighbours
+            apart = vertex - edge if vertex > edge else vertex - edge + size
+            batch.by_start[k], batch.by_end[k] = apart != size - 1, apart != 2

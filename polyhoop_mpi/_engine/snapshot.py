@@ -1,0 +1,93 @@
+"""What a frame shows of a World. Ghosts and candidates must be up to date."""
+
+import math
+
+import numpy as np
+
+from polyhoop_mpi._contacts.neighbors import meetings
+from polyhoop_mpi._engine.phases import survey_contacts
+from polyhoop_mpi._ensemble import Snapshot, parts
+from polyhoop_mpi._mechanics.measures import ENERGY_TERMS, measures
+from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._storage.polygons import live_rows, vertices_of
+from polyhoop_mpi._world import World
+
+
+def _reported_rows(world: World, comm: Communicator) -> np.ndarray:
+    return live_rows(world, rigid=comm.rank == 0)
+
+
+def _sum_of_quanta(comm: Communicator, quanta: np.ndarray) -> int:
+    halves = comm.sum([(quanta >> 32).sum(), (quanta & 0xFFFFFFFF).sum()])
+    return (int(halves[0]) << 32) + int(halves[1])
+
+
+def _layout_free_sum(comm: Communicator, values: np.ndarray) -> float:
+    """A sum that no order of its terms can change: they are rounded to integers first."""
+    largest = float(comm.max([np.abs(values).max(initial=0.0)])[0])
+    if not math.isfinite(largest):
+        return math.inf
+    exponent = math.frexp(largest)[1] - 62
+    return math.ldexp(_sum_of_quanta(comm, np.ldexp(values, -exponent).astype(np.int64)), exponent)
+
+
+def _contact_energy(world: World, comm: Communicator, rows: np.ndarray) -> float:
+    world.slots["contact_energy"][rows] = 0
+    if world.tally["own_polygons"]:
+        survey_contacts(world, False)
+    quanta = _sum_of_quanta(comm, world.slots["contact_energy"][rows])
+    return quanta * float(world.model["energy_quantum"])
+
+
+def _pairs(
+    world: World, comm: Communicator, rows: np.ndarray, reach: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """How many polygons each row meets, and the pairs of ids that this rank is to report."""
+    ids, rigid = world.polygons["id"], world.polygons["rigid"]
+    rigid_rows = live_rows(world, rigid=True)
+    rigid_rows = rigid_rows[rigid[rigid_rows] != 0]
+    rigid_rows = rigid_rows[np.argsort(ids[rigid_rows])]
+    rigid_ids, on_rigid = ids[rigid_rows], np.zeros(len(rigid_rows), np.int64)
+    counts, pairs = np.zeros(world.tally["rows"], np.int64), [np.zeros((0, 2), np.int64)]
+    for part in parts(world.polygons["size"][rows]):
+        met = meetings(world, rows[part], reach)
+        np.add.at(counts, met["row"], 1)
+        one_sided = (met["other_rigid"] != 0) & (rigid[met["row"]] == 0)
+        np.add.at(on_rigid, np.searchsorted(rigid_ids, met["other_id"][one_sided]), 1)
+        both = np.column_stack([ids[met["row"]], met["other_id"]])
+        pairs.append(np.sort(both[one_sided | (both[:, 0] <= both[:, 1])], axis=1))
+    counts[rigid_rows] += comm.sum(on_rigid)
+    return counts[rows], np.concatenate(pairs)
+
+
+def find_crossings(world: World, comm: Communicator) -> np.ndarray:
+    """Collective: the pairs of ids whose outlines cross, in order."""
+    _, pairs = _pairs(world, comm, _reported_rows(world, comm), 0.0)
+    return np.unique(np.concatenate(comm.allgather(pairs)), axis=0)
+
+
+def take_snapshot(world: World, comm: Communicator, events: np.ndarray) -> Snapshot:
+    """Collective."""
+    step = int(world.tally["step"])
+    time = step * float(world.model["dt"])
+    rows = _reported_rows(world, comm)
+    polygons, measured = world.polygons.take(rows), measures(world, rows)
+    neighbors, contacts = _pairs(world, comm, rows, world.model["reach"])
+    area, perimeter = polygons["area"], measured["perimeter"].copy()
+    pressure = polygons["k_a"] * (polygons["target_area"] - area)
+    derived = {
+        "perimeter": perimeter,
+        "neighbors": neighbors.astype(np.int32),
+        "age": time - polygons["age_origin"],
+        "rank": np.full(len(rows), comm.rank, np.int32),
+        "pressure": np.where(polygons["rigid"], 0.0, pressure),
+        "shape_index": perimeter / np.sqrt(np.where(area == 0, np.inf, np.abs(area))),
+        "centroid": np.column_stack([measured["x"], measured["y"]]),
+    }
+    energy = {term: _layout_free_sum(comm, measured[term]) for term in ENERGY_TERMS}
+    energy["contact"] = _contact_energy(world, comm, rows)
+
+    def vertices(part: slice) -> np.ndarray:
+        return vertices_of(world, rows[part])
+
+    return Snapshot(step, time, polygons, derived, vertices, contacts, events, energy)

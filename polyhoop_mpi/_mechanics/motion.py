@@ -1,0 +1,118 @@
+"""Moving the polygons: their own forces join the contact forces, and one Euler step follows."""
+
+import math
+
+from polyhoop_mpi._compile.jit import inline, task
+from polyhoop_mpi._compile.lane_memory import load, load_points, store_points
+from polyhoop_mpi._compile.lanes import (
+    WIDTH,
+    Vectors,
+    dot,
+    lane_numbers,
+    largest,
+    maximum,
+    perp,
+    preceding,
+    select,
+    splat,
+    vectors,
+)
+from polyhoop_mpi._contacts.sections import review
+from polyhoop_mpi._mechanics import activity, outline
+from polyhoop_mpi._mechanics.shape import measure, meets_fate, wrap
+from polyhoop_mpi._world import NONE, Record, World
+
+
+@inline
+def _edges(world: World, vertex: int) -> Vectors:
+    return load_points(world.position, vertex + 1) - load_points(world.position, vertex)
+
+
+@inline
+def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> float:
+    """Update velocities and positions, and return the top speed. `plain`: no bending, no fluid.
+
+    The outline is updated in place, so what lies behind a vertex is carried along, not read.
+    """
+    position, velocity, force, l0 = world.position, world.velocity, world.force, world.rest_length
+    first, size, dt, c_v, k_b = slot.first, polygon.size, world.model.dt, polygon.c_v, polygon.k_b
+    slack_tension = polygon.gamma + polygon.tension_offset - polygon.k_l
+    stiffness = polygon.k_l * outline.rest_scale(polygon, slot.rest_sum)
+    suction = 0.5 * polygon.k_a * (polygon.area - polygon.target_area)
+    rho_g_phi, rho_c_d = polygon.rho * world.model.g * polygon.phase, polygon.rho * polygon.c_d
+    body_x, body_y = activity.body_force(polygon)
+
+    last = first + size - WIDTH
+    e = _edges(world, last)
+    pull = outline.tension_pull(slack_tension, stiffness, e, load(l0, last))
+    if not plain and k_b != 0.0:
+        pull += outline.bending_pull(k_b, _edges(world, last - 1), e, _edges(world, last + 1))
+
+    fastest, index, count = splat(0.0), lane_numbers(), splat(size)
+    i = first + 0
+    while i < first + size:
+        e_earlier, pull_earlier = e, pull
+        r, v = load_points(position, i), load_points(velocity, i)
+        e = load_points(position, i + 1) - r
+        e_before = preceding(e_earlier, e)
+        n = perp(e_before + e)
+        pull = outline.tension_pull(slack_tension, stiffness, e, load(l0, i))
+        f = load_points(force, i) + vectors(body_x, body_y) + suction * n - c_v * v
+        if not plain:
+            if k_b != 0.0:
+                pull += outline.bending_pull(k_b, e_before, e, _edges(world, i + 1))
+            if polygon.rho != 0.0:
+                f += outline.buoyancy(rho_g_phi, r.y, e_before, e, n) + outline.drag(rho_c_d, v, n)
+        v += dt * (f + (pull - preceding(pull_earlier, pull)))
+        store_points(velocity, i, v)
+        store_points(position, i, r + dt * v)
+        store_points(force, i, vectors(0.0, 0.0))
+        fastest = maximum(select(index < count, dot(v, v), 0.0), fastest)
+        index += WIDTH
+        i += WIDTH
+    return math.sqrt(largest(fastest))
+
+
+@inline
+def _move(world: World, row: int, worker: Record) -> None:
+    polygon, slot, force = world.polygons[row], world.slots[row], world.force
+    first, size = slot.first, polygon.size
+    for axis in range(2):  # the closing edge ends at the copy of the first vertex
+        force[2 * first + axis] += force[2 * (first + size) + axis]
+        force[2 * (first + size) + axis] = 0.0
+    if polygon.kT > 0.0:
+        activity.add_thermal_noise(world, polygon, first)
+    activity.add_user_forces(world, row, first)
+
+    if polygon.k_b == 0.0 and polygon.rho == 0.0:
+        stride = world.model.dt * _integrate(world, polygon, slot, True)
+    else:
+        stride = world.model.dt * _integrate(world, polygon, slot, False)
+    wrap(world.position, first, size)
+    wrap(world.velocity, first, size)
+    measure(world, polygon, slot)
+    activity.grow(polygon, world.model.dt)
+    if (polygon.D_r > 0.0) | (polygon.tension_noise > 0.0) | (polygon.tension_offset != 0.0):
+        activity.fluctuate(world, polygon)
+
+    if not (stride <= world.model.stride_limit and math.isfinite(polygon.area)):
+        if worker.blown_up == NONE or polygon.id < worker.blown_up:
+            worker.blown_up = polygon.id
+        return
+    slot.leeway -= stride
+    if slot.leeway < 0.0:
+        review(world, row, worker)
+    if slot.misshapen or meets_fate(polygon):
+        slot.next_flagged, worker.flagged = worker.flagged, row
+
+
+@task
+def move(world: World, thread: int) -> None:
+    """Advance one thread's polygons by dt, and leave their forces at zero."""
+    worker = world.workers[thread]
+    worker.flagged = worker.strayed = worker.blown_up = NONE
+    row = worker.polygon
+    while row >= 0:
+        if world.polygons[row].size and not world.polygons[row].rigid:
+            _move(world, row, worker)
+        row = world.slots[row].next

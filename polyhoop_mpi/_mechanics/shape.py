@@ -1,0 +1,59 @@
+"""What the next step must know of an outline that has moved or changed."""
+
+import math
+
+import numpy as np
+
+from polyhoop_mpi._compile.jit import inline
+from polyhoop_mpi._compile.lane_memory import copy_two, load_points
+from polyhoop_mpi._compile.lanes import (
+    WIDTH,
+    bits,
+    cross,
+    dot,
+    lane_numbers,
+    select,
+    splat,
+    total,
+    vectors,
+)
+from polyhoop_mpi._world import TRAIL, Record, World
+
+
+@inline
+def wrap(points: np.ndarray, first: int, size: int) -> None:
+    """Refresh the copies at both ends of an outline."""
+    copy_two(points, first - 1, points, first + size - 1)
+    for i in range(TRAIL):
+        copy_two(points, first + size + i, points, first + i)
+
+
+@inline
+def measure(world: World, polygon: Record, slot: Record) -> None:
+    """Set the area, and note whether an edge is too long or too short."""
+    position, first, size = world.position, slot.first, polygon.size
+    longest = world.model.l_max * world.model.l_max
+    shortest = (
+        world.model.l_min * world.model.l_min if size > 3 and not polygon.rigid else -math.inf
+    )
+    origin = vectors(position[2 * first], position[2 * first + 1])
+    twice_area, index, count = splat(0.0), lane_numbers(), splat(size)
+    misshapen = index < 0.0
+    i = 0
+    while i < size:
+        r = load_points(position, first + i)
+        e = load_points(position, first + i + 1) - r
+        real = index < count
+        twice_area += select(real, cross(r - origin, e), 0.0)
+        misshapen |= real & ((dot(e, e) > longest) | (dot(e, e) < shortest))
+        index += WIDTH
+        i += WIDTH
+    polygon.area = 0.5 * total(twice_area)
+    slot.misshapen = bits(misshapen) != 0
+
+
+@inline
+def meets_fate(polygon: Record) -> bool:
+    """Whether it is to be removed or divided."""
+    vanishes = (polygon.area < polygon.A_min) | (polygon.target_area <= 0.0)
+    return (vanishes | ((polygon.area > polygon.A_max) & (polygon.size > 5))) & (polygon.rigid == 0)

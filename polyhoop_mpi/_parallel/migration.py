@@ -1,0 +1,77 @@
+"""Handing whole polygons to other ranks, a bounded amount at a time."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from polyhoop_mpi._ensemble import Ensemble, Source, parts
+from polyhoop_mpi._fields import POLYGON, VERTEX
+from polyhoop_mpi._geometry import centroids as centroids_of
+from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._parallel.strips import Strips
+from polyhoop_mpi._storage.polygons import deposit, extract
+from polyhoop_mpi._world import World
+
+
+def send(comm: Communicator, outgoing: Mapping[int, Ensemble]) -> list[Ensemble]:
+    """Collective: send polygons to the ranks named, and return those that came."""
+    polygons = comm.exchange({rank: part.polygons for rank, part in outgoing.items()}, POLYGON)
+    vertices = comm.exchange({rank: part.vertices for rank, part in outgoing.items()}, VERTEX)
+    return [Ensemble(polygons[rank], vertices[rank]) for rank in polygons]
+
+
+def _deliver(world: World, comm: Communicator, loads: Iterator[dict[int, Ensemble]]) -> None:
+    while True:
+        with comm.agreeing():
+            outgoing = next(loads, None)
+        if not comm.max([outgoing is not None])[0]:
+            return
+        for part in send(comm, outgoing or {}):
+            deposit(world, part)
+
+
+def migrate(world: World, comm: Communicator, rows: np.ndarray, owners: np.ndarray) -> None:
+    """Collective: give these rows to their new owners. The World must then be laid out."""
+
+    def loads() -> Iterator[dict[int, Ensemble]]:
+        for part in parts(world.polygons["size"][rows]):
+            leaving, to = rows[part], owners[part]
+            yield {rank: extract(world, leaving[to == rank]) for rank in np.unique(to)}
+            world.polygons["size"][leaving] = 0
+
+    _deliver(world, comm, loads())
+
+
+def _centroids(ensemble: Ensemble) -> np.ndarray:
+    points = np.ascontiguousarray(ensemble.vertices["position"])
+    found = centroids_of(points, ensemble.offsets)
+    return np.where(np.isfinite(found), found, points[ensemble.offsets[:-1]])
+
+
+def scout(comm: Communicator, source: Source) -> tuple[np.ndarray, np.ndarray, Ensemble]:
+    """Collective: centroids and sizes of this rank's free polygons, and everyone's rigid ones."""
+    centroids, sizes, rigid = [np.zeros((0, 2))], [np.zeros(0, np.int32)], []
+    with comm.agreeing():
+        for part in source():
+            free = part.polygons["rigid"] == 0
+            centroids.append(_centroids(part)[free])
+            sizes.append(part.polygons["size"][free])
+            if not free.all():
+                rigid.append(part.take(~free))
+    all_rigid = Ensemble.join(comm.allgather(Ensemble.join(rigid)))
+    return np.concatenate(centroids), np.concatenate(sizes), all_rigid
+
+
+def distribute(world: World, comm: Communicator, source: Source, strips: Strips) -> None:
+    """Collective: store each free polygon of a source on its owner."""
+
+    def loads() -> Iterator[dict[int, Ensemble]]:
+        for part in source():
+            free = part.polygons["rigid"] == 0
+            if comm.size == 1 and free.all():
+                yield {0: part}
+                continue
+            to = strips.owners(_centroids(part))
+            yield {rank: part.take(free & (to == rank)) for rank in np.unique(to[free])}
+
+    _deliver(world, comm, loads())
