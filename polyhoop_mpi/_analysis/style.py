@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import matplotlib
 import numpy as np
-from matplotlib.colors import Colormap, ListedColormap, Normalize, to_rgba_array
+from matplotlib.colors import Colormap, ListedColormap, Normalize, to_hex, to_rgba_array
 from matplotlib.path import Path as Curve
 
 from polyhoop_mpi._analysis.frame import Frame, unknown_array
@@ -17,6 +17,7 @@ PALETTE = (
     *("#5aa9d6", "#f2a541", "#4cb391", "#d9667b", "#9b8ad1"),
     *("#ecd95c", "#a6764f", "#a9dbe8", "#f3b6cf", "#7f9a48"),
 )
+_MANY_COLORS = (*PALETTE, *map(to_hex, matplotlib.colormaps["tab20b"](range(20))))
 PHASE_COLORS = {-1: "#f2a541", 1: "#c4e1f3"}
 _LABELS = ("id", "mother", "rank")  # numbers whose size means nothing
 _DEFAULTS = ("type", "phase", "area")
@@ -117,10 +118,11 @@ def choose_style(
     if color in ("type", "phase", *_LABELS) and colormap is None and limits is None:
         scale, colors = None, ListedColormap(PALETTE)
         if color == "type":
+            names = max((found.type_names for found in surveys), key=len)
             # Often no polygon keeps the default type; the first in use gets the first colour.
-            colors = ListedColormap(np.roll(PALETTE, min(types, default=0)).tolist())
-            names = surveys[-1].type_names
-            legend = {names[index]: PALETTE[(index - types[0]) % len(PALETTE)] for index in types}
+            shades = np.roll(np.resize(_MANY_COLORS, len(names)), min(types, default=0)).tolist()
+            colors = ListedColormap(shades)
+            legend = {names[index]: shades[index] for index in types}
         elif color == "phase":
             legend = {f"phase {phase:+d}": shade for phase, shade in PHASE_COLORS.items()}
     elif spread.is_integer and limits is None and high - low < 20:

@@ -30,7 +30,7 @@ class RunFolder:
     """A folder that this job alone writes to. Everything but `close` is collective.
 
     Opening it changes nothing that is there. Old files go only at the first write, by which time
-    the input has proved good.
+    the input has proved good. Each snapshot is to bring the events since the write before it.
     """
 
     def __init__(
@@ -47,7 +47,7 @@ class RunFolder:
         self._obsolete: list[Path] = []
         self._damaged: list[Path] = []
         self._number = 0
-        # A resumed checkpoint's events, which belong in the next frame.
+        # The checkpoint's events, which belong in the next frame.
         self._carried = np.zeros(0, EVENT)
         try:
             found: tuple[list[Path], bool] = ([], False)
@@ -104,9 +104,7 @@ class RunFolder:
         if has_checkpoint and (header := self._verified(checkpoint)):
             if last is None or (header.step > last.step and not leaves_hole):
                 self.resume_path, self.resume_header = checkpoint, header
-                with self._comm.agreeing():
-                    if self._comm.rank == 0:
-                        self._carried = read_events(checkpoint)
+                self._carry_events()
             else:
                 self._obsolete.append(self._home / names.CHECKPOINT)
         if self.resume_header is not None:
@@ -127,11 +125,15 @@ class RunFolder:
             self._damaged.append(self._home / path.name)
             return None
 
+    def _carry_events(self) -> None:
+        with self._comm.agreeing():
+            if self._comm.rank == 0:
+                self._carried = read_events(self._home / names.CHECKPOINT)
+
     def frame_path(self, number: int) -> Path:
         return names.frame_path(self.path, number)
 
     def write_frame(self, snapshot: Snapshot, case: "Case", number: int) -> Path:
-        """Write a regular frame. Clear the engine's events after this, and only after this."""
         self._write(names.frame_path(self._home, number), snapshot, case, number)
         self._number, self._carried = number, self._carried[:0]
         if self._comm.rank == 0:
@@ -141,6 +143,7 @@ class RunFolder:
     def write_checkpoint(self, snapshot: Snapshot, case: "Case") -> Path:
         """Save a state between two frames, with all the events since the last frame."""
         self._write(self._home / names.CHECKPOINT, snapshot, case, self._number)
+        self._carry_events()
         return self.path / names.CHECKPOINT
 
     def write_summary(self, summary: Mapping[str, object]) -> None:

@@ -53,7 +53,9 @@ def test_concave_nested_and_rigid_polygons_come_out_right(tmp_path):
 def test_types_have_colours_of_their_own_whatever_their_names(tmp_path):
     case = load_case(None, {"types": {"$\\oops$": {"count": 1}, "_細胞": {"count": 1}}})
     ensemble = ensemble_of([circle(-5, 0, 3), circle(5, 0, 3)], type=[1, 2])
-    image = picture(save(tmp_path, ensemble, case=case), view=VIEW)
+    save(tmp_path, ensemble, case=case)
+    save(tmp_path, ensemble_of([]), 1)  # copied in from a run without types
+    image = load(render(tmp_path, size=SIZE, view=VIEW)[0])
     assert (shade(image, -5, 0), shade(image, 5, 0)) == PALETTE[:2]
 
 

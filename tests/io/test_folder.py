@@ -91,7 +91,7 @@ def test_the_events_of_checkpoints_reach_the_next_frame_once(out):
         assert folder.resume_path.name == "checkpoint.vtkhdf"
         assert (folder.resume_header.number, folder.resume_header.step) == (2, 25)
         folder.write_checkpoint(state(27, (2,), [(26, 1)]), CASE)
-        folder.write_checkpoint(state(28, (2,), [(26, 1)]), CASE)
+        folder.write_checkpoint(state(28, (2,)), CASE)
     overtaken = (out / "checkpoint.vtkhdf").read_bytes()
     with RunFolder(out, serial(), "resume") as folder:
         assert read_events(folder.write_frame(state(30, (2,)), CASE, 3))["id"].tolist() == [0, 1]
