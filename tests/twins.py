@@ -270,7 +270,7 @@ def _hoop_energy(polygon, vertices, case):
         "kinetic": (vertices["velocity"] ** 2).sum() / 2,
         "area": polygon["k_a"] / 2 * (area(r) - polygon["target_area"]) ** 2,
         "tension": (polygon["gamma"] + polygon["tension_offset"]) * l.sum(),
-        "elastic": polygon["k_l"] / 2 * ((l / l0 - 1) ** 2 * l0).sum(),
+        "elasticity": polygon["k_l"] / 2 * ((l / l0 - 1) ** 2 * l0).sum(),
         "bending": polygon["k_b"] / 2 * (turn**2 / ((_before(l) + l) / 2)).sum(),
         "buoyancy": polygon["rho"] * case.g * polygon["phase"] * moment,
         "weight": polygon["g_l"] * r[:, 1].sum(),

@@ -7,13 +7,13 @@ import numpy as np
 
 from polyhoop_mpi._compile.jit import kernel, routine
 from polyhoop_mpi._ensemble import Ensemble
-from polyhoop_mpi._geometry import centroid
+from polyhoop_mpi._geometry import centroid, edge_lengths
 from polyhoop_mpi._random import Purpose, new_ids, uniforms
 from polyhoop_mpi._topology.chains import Chain, Parents
 from polyhoop_mpi._topology.segments import gap_between
 
 MIN_VERTICES = 6
-_MAX_ATTEMPTS = 3
+_MAX_ATTEMPTS = 7
 # Principal moments this close, relative to their sum, differ by rounding only.
 _ISOTROPY = 1e-12
 # Where a cut leaves no two simple polygons, the vertices before and after each of its two gaps are
@@ -156,5 +156,7 @@ def divide(mother: Ensemble, h: float, seed: int, step: int, time: float) -> Ens
             born["mother"], born["birth_time"] = mother_id, time
             born["age_origin"][1] = time
             return daughters
+        if edge_lengths(mother.vertices["position"], mother.offsets).max() < 2 * h:
+            break
         mother = _bisected(mother)  # on a coarse, jagged outline, seams stray far from the chord
     return None

@@ -1,0 +1,73 @@
+"""Agreement with PolyHoop C++ on the cases in reference/."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from shapes import outlines_of
+from trials import derived, running_case, state_of
+
+from polyhoop_mpi._case.reader import load_case
+from polyhoop_mpi._parallel.communicator import serial, world
+
+FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("reference/*/case.toml"))
+each_case = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+
+
+def last_state(folder, comm, **overrides):
+    """One dict for each polygon of the whole ensemble, with the keys of expected.json."""
+    case = load_case(folder / "case.toml", overrides)
+    with running_case(case, comm) as engine:
+        engine.advance(case.frames * case.steps_per_frame)
+        state, neighbors = state_of(engine), derived(engine, "neighbors")
+    own = [
+        {"points": points, "neighbors": count}
+        | {name: polygon[name] for name in ("phase", "area", "target_area")}
+        for polygon, points, count in zip(
+            state.polygons, outlines_of(state), neighbors, strict=False
+        )
+    ]
+    return [polygon for share in comm.allgather(own) for polygon in share]
+
+
+def assert_agrees(folder, polygons):
+    expected = json.loads((folder / "expected.json").read_text())
+    tolerance = expected["tolerance"]
+    assert len(polygons) == len(expected["polygons"])
+    for wanted in expected["polygons"]:
+        if "points" in wanted:
+            points = np.array(wanted["points"])
+            unlikeness = [np.hypot(*(p["points"].mean(0) - points.mean(0))) for p in polygons]
+        else:
+            unlikeness = [abs(p["area"] - wanted["area"]) for p in polygons]
+        found = polygons.pop(np.argmin(unlikeness))
+        assert found["phase"] == wanted["phase"]
+        for name in ("area", "target_area"):
+            assert found[name] == pytest.approx(wanted[name], rel=tolerance, abs=0), name
+        if "points" in wanted:
+            assert found["neighbors"] == wanted["neighbors"]
+            first = np.hypot(*(found["points"] - points[0]).T).argmin()
+            aligned = np.roll(found["points"], -first, axis=0)
+            np.testing.assert_allclose(aligned, points, rtol=0, atol=tolerance)
+
+
+def test_all_cases_are_found():
+    assert len(FOLDERS) == 19
+
+
+@each_case
+def test_one_rank_agrees(folder):
+    assert_agrees(folder, last_state(folder, serial()))
+
+
+@pytest.mark.mpi
+@each_case
+def test_several_ranks_agree(folder):
+    assert_agrees(folder, last_state(folder, world(), min_vertices_per_rank=1))
+
+
+def test_a_slightly_different_model_does_not_agree():
+    folder = Path(__file__).parent / "reference/tissue_contacts"
+    with pytest.raises(AssertionError):
+        assert_agrees(folder, last_state(folder, serial(), c_c=31.0))

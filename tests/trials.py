@@ -1,0 +1,54 @@
+"""Small runs in this process, straight on the engine."""
+
+import contextlib
+
+import numpy as np
+
+from polyhoop_mpi._case.populate import populate
+from polyhoop_mpi._case.reader import load_case
+from polyhoop_mpi._case.start import starting_source
+from polyhoop_mpi._engine.engine import Engine
+from polyhoop_mpi._ensemble import Ensemble, Outlines
+from polyhoop_mpi._io.off import read_off
+from polyhoop_mpi._parallel.communicator import serial
+
+# No growth, division or remeshing.
+FIXED_MESH = {"alpha": 0.0, "A_max": np.inf, "l_min": 0.0, "l_max": 100.0}
+
+
+def prepare(outlines, phase=1, type=None, **values):
+    """The ensemble and the case for some outlines, with a fixed mesh unless `values` differ."""
+    case, count = load_case(None, FIXED_MESH | values), len(outlines)
+    sizes = np.array([len(outline) for outline in outlines])
+    bare = Outlines(np.concatenate(outlines), sizes, np.arange(count), np.full(count, phase))
+    bare.type = None if type is None else np.array(type)
+    return populate(bare, case, count), case
+
+
+def running(ensemble, case):
+    return contextlib.closing(Engine(case, serial(), 1, lambda: iter([ensemble.take(slice(None))])))
+
+
+def running_case(case, comm):
+    """The engine for a case that names an OFF file."""
+    parts, total = read_off(case.input, comm)
+    source = starting_source(lambda: parts, case, total, comm)
+    return contextlib.closing(Engine(case, comm, 1, source))
+
+
+def state_of(engine):
+    """This rank's polygons, in the order of their ids."""
+    snapshot = engine.snapshot()
+    ensemble = Ensemble(snapshot.polygons, snapshot.vertices(slice(0, len(snapshot.polygons))))
+    return ensemble.take(np.argsort(snapshot.polygons["id"]))
+
+
+def derived(engine, name):
+    snapshot = engine.snapshot()
+    return snapshot.derived[name][np.argsort(snapshot.polygons["id"])]
+
+
+def forces_of(engine):
+    """The forces on the vertices of the non-rigid polygons, in the order of their ids."""
+    forces, polygons = engine.forces(), state_of(engine).polygons
+    return np.concatenate([forces[i] for i in polygons["id"][polygons["rigid"] == 0].tolist()])
