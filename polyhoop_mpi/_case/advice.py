@@ -43,7 +43,7 @@ def advise(source: Source, case: Case, comm: Communicator) -> list[str]:
     present, moving, dividing, collapsing, doomed = comm.sum(counts)
     if moving.any() and (present.sum() > 1 or dividing.any()):
         # The gentlest contact of two outlines: each pushes a vertex into an edge of the other.
-        longest[-1] = stable_step(np.float64(4 * case.k_r), 4 * case.c_c + min(case.by_type("c_v")))
+        longest[-1] = stable_step(np.float64(4 * case.k_r), 4 * case.c_c)
 
     warnings = []
     if case.dt > longest.min():
@@ -89,12 +89,13 @@ def _longest_steps(part: Ensemble, case: Case) -> np.ndarray:
     l = np.maximum(perimeter / refined_sizes(part, case.l_max), case.l_min)
     stretch = perimeter / np.sqrt(4 * math.pi * polygons["Q"] * np.abs(polygons["target_area"]))
     stiffness = (
-        np.zeros(len(part)),
         polygons["k_a"] * perimeter * l,  # all vertices move outward together
         4 * polygons["k_l"] * stretch / l,  # neighbours move against each other along the outline
         4 * polygons["gamma"] / l + 16 * polygons["k_b"] / l**3,  # and across it
     )
-    return stable_step(np.array(stiffness), polygons["c_v"])
+    return np.vstack(
+        [stable_step(np.float64(0), polygons["c_v"]), stable_step(np.array(stiffness), 0)]
+    )
 
 
 def _will_divide(polygons: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import ast
 import math
 import operator
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -40,7 +41,8 @@ def parse_number(text: str) -> int | float:
         raise ValueError(comma_cause(text))
     try:
         if len(plain) <= _LONGEST_FORMULA:
-            return _evaluate(ast.parse(plain, mode="eval").body)
+            with warnings.catch_warnings(action="ignore"):  # Python's, about odd literals
+                return _evaluate(ast.parse(plain, mode="eval").body)
     except (SyntaxError, ValueError, ArithmeticError):
         pass
     raise ValueError(f"{shortened(text)!r} is not a number")

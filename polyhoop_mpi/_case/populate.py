@@ -80,8 +80,9 @@ def type_mapping(old_case: Case, new_case: Case) -> np.ndarray:
 
 
 def adopted_rigid(polygons: np.ndarray, old_case: Case, new_case: Case) -> np.ndarray:
-    generated = (polygons["rigid"] == 1) & (polygons["id"] >= old_case.rigid)
-    return generated | (polygons["id"] < new_case.rigid)
+    """Walls stay walls, unless the new case itself gives a lower `rigid`."""
+    released = (polygons["id"] < old_case.rigid) & ("rigid" in new_case.places)
+    return ((polygons["rigid"] == 1) & ~released) | (polygons["id"] < new_case.rigid)
 
 
 def type_rules(case: Case) -> dict[int, dict[str, Any]]:

@@ -72,7 +72,7 @@ def _assign(root: Entry, keys: tuple[str, ...], entry: Entry) -> None:
         if depth == 1 and fold(keys[0]) in _ARRAYS_OF_TABLES and isinstance(parent.value, dict):
             parent.value = [Entry(**vars(parent))] if parent.value else []
         if isinstance(parent.value, list):
-            if not key.isdecimal() and len(parent.value) == 1 and depth == 1:
+            if not key.isdecimal() and len(parent.value) <= 1 and depth == 1:
                 return _assign(root, (keys[0], "0", *keys[1:]), entry)
             parent = _assign_in_list(parent, key, fresh, is_last)
             continue

@@ -16,6 +16,13 @@ from polyhoop_mpi._fields import MATERIAL
 TABLES = ("types", "pairs", "generate", "forces")
 PER_TYPE = (*MATERIAL, "alpha", "A_max")
 _RULES = ("index", "region", "count", "fraction")
+_NAMING_OPTIONS = (
+    "kind",
+    "type",
+    "types",
+    "name",
+    "inside",
+)  # text, even if it looks like a number
 
 
 @dataclass(frozen=True)
@@ -173,7 +180,7 @@ def _option(entry: Entry) -> Any:
         return {key: _option(item) for key, item in found.items()}
     if entry.key.lower() == "file":
         return str(entry.path())
-    if entry.key.lower() in ("kind", "type", "types"):
+    if entry.key.lower() in _NAMING_OPTIONS:
         return entry.text()
     if isinstance(value, bool) or str(value).lower() in ("true", "false"):
         return entry.flag()

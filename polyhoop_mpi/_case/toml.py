@@ -81,7 +81,7 @@ def _survey(text: str, name: str) -> tuple[str, dict[Keys, int]]:
             if header[1] == "[[":
                 lengths[table] = lengths.get(table, 0) + 1
                 table = (*table, lengths[table] - 1)
-            keys, piece, start, at = table, header[0], at, header.end()
+            keys, piece, start, at = table, _quote_names(header[0]), at, header.end()
         elif assignment := _ASSIGNMENT.match(text, at):
             keys, start = (*table, *split_key(assignment[1])), at
             if keys in assigned:
@@ -90,7 +90,7 @@ def _survey(text: str, name: str) -> tuple[str, dict[Keys, int]]:
                 )
             assigned.add(keys)
             value, at = _repair_value(text, assignment.end(), f"{name}:{line}")
-            piece = assignment[0] + value
+            piece = _quote_names(assignment[0]) + value
         else:
             return "".join(pieces) + text[at:], lines
         if len(keys) > _DEEPEST:
@@ -99,6 +99,15 @@ def _survey(text: str, name: str) -> tuple[str, dict[Keys, int]]:
         for depth in range(len(keys)):
             lines.setdefault(keys[: depth + 1], line)
         line += text.count("\n", start, at)
+
+
+def _quote_names(key: str) -> str:
+    """TOML wants quotes round a name with letters outside ASCII."""
+    return re.sub(
+        _NAME,
+        lambda name: name[0] if name[0].isascii() or name[0][0] in "'\"" else f'"{name[0]}"',
+        key,
+    )
 
 
 def _repair_value(text: str, at: int, place: str) -> tuple[str, int]:

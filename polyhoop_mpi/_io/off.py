@@ -15,6 +15,7 @@ from polyhoop_mpi._case.limits import require_room_for
 from polyhoop_mpi._case.outlines import tidy
 from polyhoop_mpi._ensemble import Outlines, offsets_of, parts, ranges
 from polyhoop_mpi._errors import InputError
+from polyhoop_mpi._io.off_overlaps import Edge, common_edge
 from polyhoop_mpi._io.off_syntax import Block, Header, read_faces, read_header, read_vertices
 from polyhoop_mpi._io.text import TextFile
 from polyhoop_mpi._parallel.communicator import Communicator
@@ -26,8 +27,11 @@ _REQUEST = np.dtype([("index", "i8"), ("face", "i4")], align=True)
 _VERTEX = np.dtype([("xy", "f8", (2,)), ("z", "i4"), ("face", "i4")])  # the face that uses it
 
 
-def read_off(path: Path, comm: Communicator) -> tuple[list[Outlines], int]:
-    """This rank's share of the polygons, in parts, and the count of all. Collective."""
+def read_off(path: Path, comm: Communicator, rigid: int = 0) -> tuple[list[Outlines], int]:
+    """This rank's share of the polygons, in parts, and the count of all. Collective.
+
+    The first `rigid` polygons may abut each other.
+    """
     with comm.agreeing():
         file = TextFile(path, BLOCK_BYTES)
         header = read_header(file)
@@ -35,7 +39,10 @@ def read_off(path: Path, comm: Communicator) -> tuple[list[Outlines], int]:
     reader = _Reader(file, header, comm)
     reader.require_all_rows()
     reader.load_vertices()
-    return list(reader.outlines()), header.faces
+    outlines = list(reader.outlines())
+    if edges := common_edge(outlines, rigid, comm):
+        raise reader.overlap_error(*edges)
+    return outlines, header.faces
 
 
 def write_off(
@@ -105,6 +112,19 @@ class _Reader:
         number = int(np.searchsorted(self.first_row, row, "right")) - 1
         return self.block(number), row - int(self.first_row[number])
 
+    def line_of_face(self, face: int) -> int:
+        block, row = self.locate(self.header.vertices + face)
+        return block.line(row)
+
+    def overlap_error(self, first: Edge, last: Edge) -> InputError:
+        (x0, y0), (x1, y1) = first.ends
+        other = f"polygon {first.polygon} on line {self.line_of_face(first.polygon)}"
+        return InputError(
+            f"{self.file.path}:{self.line_of_face(last.polygon)}: polygon {last.polygon} shares "
+            f"the vertices ({x0:g}, {y0:g}) and ({x1:g}, {y1:g}), and the edge between them, with "
+            f"{'itself' if first == last else other}; leave a gap of h between outlines"
+        )
+
     def require_all_rows(self) -> None:
         header, found = self.header, int(self.first_row[-1])
         wanted = header.vertices + header.faces
@@ -151,6 +171,7 @@ class _Reader:
                 with self.fault.watching(number):
                     yield from self.assemble(block, rows, ids, sizes, requests, vertices)
             self.fault.raise_on_all(self.comm)
+        self.vertices = np.empty(0, _VERTEX)
 
     def fetch(self, requests: np.ndarray) -> np.ndarray:
         """The vertices asked for, each with the face that had claimed it before. Collective."""
@@ -205,7 +226,7 @@ class _Reader:
             other, index = int(vertices["face"][at]), requests["index"][at]
             if other == ids[face]:
                 raise block.error(rows[face], f"polygon {other} visits vertex {index} twice")
-            other_line = Block.line(*self.locate(self.header.vertices + other))
+            other_line = self.line_of_face(other)
             raise block.error(
                 rows[face],
                 f"polygon {ids[face]} shares vertex {index} with polygon {other} on line "

@@ -29,6 +29,11 @@ def parse_decimals(text: np.ndarray, starts: np.ndarray) -> np.ndarray:
     return values
 
 
+def load_number_kernel() -> None:
+    """Compile the kernel, or load it from the cache."""
+    parse_decimals(np.frombuffer(b"0 ", np.uint8), np.zeros(1, np.int64))
+
+
 @functools.cache
 def _powers_of_ten() -> np.ndarray:
     exact = [Fraction(10) ** power for power in range(-_LARGEST_POWER, _LARGEST_POWER + 1)]
