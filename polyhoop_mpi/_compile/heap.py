@@ -82,7 +82,7 @@ class Heap:
         self.address = self.table.ctypes.data
         self.views: list[tuple[Any, Any]] = [(None, None)] * len(columns)
         # Not at exit: a thread may still be at work.
-        weakref.finalize(self, _free, self.table).atexit = False  # type: ignore[misc]
+        weakref.finalize(self, _free, self.table).atexit = False
         for name, column in columns.items():
             self.resize(name, int(column.single))
             ctypes.memset(int(self.table[column.index, 0]), 0, column.dtype.itemsize)

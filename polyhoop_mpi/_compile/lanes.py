@@ -7,7 +7,7 @@ instruction set, and each operation rounds as its scalar twin does, so all CPUs 
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
@@ -24,7 +24,10 @@ from numba.extending import (
 # Sums over a polygon run in this many lanes, so it is part of the result: never tune it per CPU.
 WIDTH = 4
 
-Lanes = Vectors = Mask = Any  # for annotations; the Numba types follow
+# For annotations. The Numba types follow.
+Lanes: TypeAlias = Any
+Vectors: TypeAlias = Any
+Mask: TypeAlias = Any
 
 
 class LanesType(types.Type):

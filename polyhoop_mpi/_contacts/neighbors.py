@@ -62,7 +62,7 @@ def _find_meetings(world: World, rows: np.ndarray, reach: float) -> int:
         while section >= 0:
             own = world.sections[section]
             for j in range(grid.all_overlapping(world, section, 0.0)):
-                partner = np.int64(world.partners[j])
+                partner = world.partners[j]
                 other = world.sections[partner]
                 if own.kind == Kind.RIGID and other.kind != Kind.RIGID:
                     continue

@@ -86,7 +86,7 @@ def _search(world: World, section: int, thread: int) -> bool:
     end, own_pairs, border = start, 0, own.kind == Kind.GHOST
     for same_polygon in (True, False):
         for k in range(start, start + partners):
-            partner = np.int64(world.partners[k])
+            partner = world.partners[k]
             other = sections[partner]
             if (other.row == own.row) != same_polygon:
                 continue
@@ -133,7 +133,7 @@ def search(world: World, thread: int) -> None:
     """One thread's share of the queued searches."""
     count, threads = world.tally.dirty_count, world.team.size
     for k in range(count * thread // threads, count * (thread + 1) // threads):
-        section = np.int64(world.dirty[k])
+        section = world.dirty[k]
         own = world.sections[section]
         if own.kind == Kind.UNUSED or _search(world, section, thread):
             own.queued = 0

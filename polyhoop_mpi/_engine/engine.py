@@ -86,6 +86,7 @@ class Engine:
         self._first_step = self._last_housekeeping = self.step = step
         self._step_seconds, self._earlier_halo_bytes = 0.0, 0
         self._failure: str | None = None
+        self._free_counts = (0, 0)  # polygons and vertices that are not rigid, on all ranks
 
         self._balancer.fill(comm, source)
         self._rigid_count = len(live_rows(world, rigid=True)) - len(live_rows(world))
@@ -179,9 +180,9 @@ class Engine:
     def _take_up_strips(self) -> None:
         self._earlier_halo_bytes = self._halo_bytes()
         group = self._comm.first(self._balancer.strips.count)
-        self._stepper = group and Stepper(
-            self._world, self._case, group, self._fusions, self._events
-        )
+        self._stepper = None
+        if group is not None:
+            self._stepper = Stepper(self._world, self._case, group, self._fusions, self._events)
         self._lay_out()
 
     def _take_stock(self, stop: bool) -> bool:

@@ -77,9 +77,8 @@ class Halo:
         world, comm = self._world, self._comm
         own, lands = self._own_territory(), np.empty((comm.size, 4))
         comm.mpi.Allgather(own, lands)
-        near = ((lands[:, :2] <= own[2:]) & (lands[:, 2:] >= own[:2])).all(axis=1)
-        near[comm.rank] = False
-        ranks = np.flatnonzero(near)
+        ranks = np.flatnonzero(((lands[:, :2] <= own[2:]) & (lands[:, 2:] >= own[:2])).all(axis=1))
+        ranks = ranks[ranks != comm.rank]
         world.assign("peers", np.zeros(len(ranks), PEER))
         peers = world.peers
         peers["rank"], self._tally["outgrown"] = ranks, 0

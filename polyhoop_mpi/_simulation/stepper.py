@@ -11,7 +11,8 @@ import numpy as np
 from polyhoop_mpi._case.advice import advise
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._compile.cache import compile_listeners
-from polyhoop_mpi._engine.engine import Engine, Outcome, load_kernels
+from polyhoop_mpi._engine.engine import Engine, Outcome
+from polyhoop_mpi._engine.loading import load_kernels
 from polyhoop_mpi._ensemble import Outlines
 from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._io.frame_file import FrameHeader
@@ -80,7 +81,7 @@ class Stepper:
             source = frame_source(self._saved[0], comm)
         else:
             # The input first: nobody should wait for the engine's compilation to hear of a typo.
-            self._load(load_input_kernels)
+            self._load(lambda: load_input_kernels(self.origin))
             source = build_source(self.origin, comm)
             for warning in advise(source, case, comm):
                 self.console.warn(warning)
@@ -114,7 +115,7 @@ class Stepper:
         """Rank 0 reads a script's arrays now, before the script can change them."""
         if self.case.input is not None:
             raise InputError("from_arrays: the arrays are the input, so `input` cannot be set too")
-        self._load(load_input_kernels)
+        self._load(lambda: load_input_kernels(self.origin))
         with self.comm.agreeing():
             own = read_arrays(self.case) if self.comm.rank == 0 else []
         total = self.comm.broadcast(sum(len(part.sizes) for part in own))
