@@ -91,10 +91,11 @@ def compile_error(error: Exception, function: FunctionType, fields: Sequence[str
     causes = [text.strip() for text in report.splitlines() if not text.startswith("Failed in")]
     cause = next(filter(None, causes), type(error).__name__)
 
-    if found := re.match(r"NameError: name '(\w+)'", cause):
+    if found := re.match(r"(NameError:|Untyped global) name '(\w+)'", cause):
         steps = (pair for used in functions for pair in user_code.instructions(used))
-        place = next((where for step, where in steps if step.argval == found[1]), place)
-        cause = f"the name '{found[1]}' is not defined"
+        place = next((where for step, where in steps if step.argval == found[2]), place)
+        usable = "a number, a tuple, a NumPy array or a function that Numba can compile"
+        cause = f"'{found[2]}' is not {'defined' if found[1] == 'NameError:' else usable}"
     elif found := re.match(r"Unknown attribute '(\w+)' of type Polygon", cause):
         cause = f"a polygon has no '{found[1]}'; {suggestion(found[1], fields)}"
     elif cause.startswith("No implementation") and (found := re.search(r">>> (.*)", report)):
@@ -105,8 +106,4 @@ def compile_error(error: Exception, function: FunctionType, fields: Sequence[str
             cause += "; read a polygon's properties as in polygon.area"
     elif cause.startswith("Can't unify return type"):
         cause = f"it {_RETURN}"
-    elif found := re.match(r"Untyped global name '(\w+)'", cause):
-        cause = (
-            f"'{found[1]}' is not a number, a tuple, a NumPy array or a function that Numba knows"
-        )
     return InputError(f"{place}: the force '{function.__name__}' cannot be compiled: {cause}")

@@ -72,7 +72,7 @@ class VertexForce:
             return None  # in the second case, the run had blown up before the force saw it
         function, state, time = self._function, record["polygon"], record["time"]
         position, velocity, centroid = (Vector(*pair) for pair in record["vectors"].reshape(3, 2))
-        polygon = Polygon(*(state[name] for name in _FIELDS), time - state["age_origin"], centroid)
+        polygon = Polygon._make([*state[list(_FIELDS)], time - state["age_origin"], centroid])
         try:  # Python can name the line, which compiled code cannot
             with np.errstate(divide="raise", invalid="raise", over="raise"):
                 result = function(position, velocity, time, polygon, *self._values)

@@ -20,13 +20,18 @@ from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io import names
 from polyhoop_mpi._io.frames import frame_source, read_header
 from polyhoop_mpi._io.off import read_off
-from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._io.off_numbers import load_number_kernel
+from polyhoop_mpi._parallel.communicator import Communicator, serial
 from polyhoop_mpi._scenarios.catalog import example_path
 from polyhoop_mpi._scenarios.generate import default_cell, generate
 
 Kind = Literal["case", "outlines", "frame"]
 _KINDS: dict[str, Kind] = {".toml": "case", ".off": "outlines", names.SUFFIX: "frame"}
 _OFF_START = re.compile(rb"(?:\s|#[^\n]*\n)*+(?:[A-Z]{0,4}OFF\b|[0-9])")
+_SMALL_PACKING = [
+    {"kind": "circles", "name": "room", "radius": 3},
+    {"kind": "packing", "inside": "room", "count": 2, "radius": 0.5},
+]
 
 
 @dataclass(frozen=True)
@@ -163,8 +168,12 @@ def _fresh_source(read: Sequence[Outlines], total: int, case: Case, comm: Commun
     return starting_source(parts, case, total + count, comm)
 
 
-def load_input_kernels() -> None:
-    """Compile, or load, the kernels that turn outlines into polygons."""
+def load_input_kernels(origin: Origin) -> None:
+    """Compile, or load, the kernels that make outlines and turn them into polygons."""
+    if origin.case.input:
+        load_number_kernel()
+    if origin.case.generate:
+        generate(load_case(None, {"generate": _SMALL_PACKING}), serial())
     cell = default_cell()
     case = load_case(None, {"alpha": {"law": "normal", "mean": 1, "std": 1}})
     candidates_of(cell, case)

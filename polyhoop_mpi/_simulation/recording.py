@@ -112,11 +112,8 @@ class Recording:
                 self._write_frame(number)
             elif self._has_news():
                 self._write_checkpoint()
-            if has_ended:
+            if outcome is not Outcome.DONE:
                 return outcome
-            # The engine may not look for a request in a frame of only a few steps.
-            if stepper.step < last_step and self._comm.max([self._stop()])[0]:
-                return Outcome.INTERRUPTED
         return Outcome.DONE
 
     def _has_news(self) -> bool:

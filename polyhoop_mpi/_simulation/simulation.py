@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import numbers
 import os
 import signal
 import sys
@@ -26,6 +25,8 @@ from polyhoop_mpi._simulation.console import Console
 from polyhoop_mpi._simulation.job import abort_on_uncaught_errors, on_first_rank
 from polyhoop_mpi._simulation.recording import Recording
 from polyhoop_mpi._simulation.stepper import Callback, Stepper
+
+_NUMBER = (int, float, np.integer, np.floating)
 
 
 class Simulation:
@@ -183,7 +184,7 @@ class Simulation:
         stepper.require_idle("run")
         if resume and overwrite:
             raise InputError("run: choose resume or overwrite, not both")
-        if walltime is not None and not (isinstance(walltime, numbers.Real) and walltime >= 0):
+        if walltime is not None and not (isinstance(walltime, _NUMBER) and walltime >= 0):
             raise InputError(f"run: walltime must be a number of seconds, not {walltime!r}")
         if frames is not None:
             stepper.case = dataclasses.replace(stepper.case, frames=_whole(frames, "frames", 0))
@@ -231,6 +232,6 @@ def _path_of(source: object) -> Path | None:
 
 
 def _whole(value: Any, name: str, lowest: int) -> int:
-    if not (isinstance(value, numbers.Real) and value >= lowest and float(value).is_integer()):
+    if not (isinstance(value, _NUMBER) and value >= lowest and float(value).is_integer()):
         raise InputError(f"{name} must be a whole number from {lowest} up, not {value!r}")
     return int(value)

@@ -141,6 +141,9 @@ class Stepper:
         engine, outcome = self.engine, Outcome.DONE
         last = engine.step + steps
         while engine.step < last and outcome is Outcome.DONE:
+            # The engine heeds a request only in the midst of a stretch, and these can be short.
+            if any(self.comm.allgather(interrupted())):
+                return Outcome.INTERRUPTED
             before = engine.step
             due = ((before // every + 1) * every for every, _ in self.callbacks)
             try:

@@ -1,0 +1,101 @@
+"""The code in the manual runs as it is printed, and its tables keep up with the program."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import pytest
+from launching import ROOT
+
+import polyhoop_mpi
+from polyhoop_mpi._cli import arguments
+from polyhoop_mpi._cli.main import execute
+from polyhoop_mpi._io.off import write_off
+from polyhoop_mpi._mechanics.user_forces import Polygon
+from polyhoop_mpi._scenarios.generate import default_cell
+
+BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+FILE_NAME = re.compile(r"# (\w+\.(?:py|toml))\n")
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text("utf-8")
+
+
+@pytest.fixture
+def follow(tmp_path, monkeypatch):
+    """Do what a page says: save blocks that start with a file's name, and run the others."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+
+    def follow(name):
+        variables = {}
+        for language, code in BLOCK.findall(page(name)):
+            if named := FILE_NAME.match(code):
+                (tmp_path / named[1]).write_text(code)
+            elif language == "python":
+                exec(compile(code, name, "exec"), variables)
+            else:
+                for program, *words in map(shlex.split, code.splitlines()):
+                    if program == "python":
+                        variables |= runpy.run_path(*words, run_name="__main__")
+                    else:
+                        assert (program, execute(words)) == ("polyhoop-mpi", 0), words
+        return variables
+
+    yield follow
+    sys.modules.pop("flow", None)
+
+
+def test_tutorial(follow, tmp_path):
+    assert len(follow("tutorial.md")["last"]) > 20
+    for picture in ("plot.png", "tissue.png"):
+        assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
+
+
+def test_python_page(follow):
+    variables = follow("python.md")
+    left, right = variables["frame"]["target_area"]
+    assert right - left == pytest.approx(2 * 0.2)
+    assert set(variables["run"][-1]["alpha"]) == {0, 2}
+
+
+def test_forces_page_gives_the_same_from_the_case_file_and_from_python(follow):
+    frame = follow("forces.md")["sim"].frame()
+    assert frame.points.tobytes() == polyhoop_mpi.Run("output")[-1].points.tobytes()
+    assert frame.velocities[:, 0] @ frame.points[:, 1] > 0
+
+
+def test_cli_page(follow, tmp_path):
+    follow("cli.md")
+    assert len(polyhoop_mpi.Run("first")) == 6
+    assert set(polyhoop_mpi.Run("second")[-1]["gamma"]) == {2e3}
+    for name in ("last.png", "first/frame000005.vtp", "first/frame000004.off"):
+        assert (tmp_path / name).exists()
+
+
+def test_page_for_polyhoop_users(follow, tmp_path):
+    cell = default_cell()
+    write_off(tmp_path / "ensemble.off", cell.points / 2, cell.sizes, cell.phase, cell.ids != 0)
+    assert set(follow("from-polyhoop.md")["sim"].frame()["gamma"]) == {1e4}
+    assert polyhoop_mpi.Run("output")[0]["area"] == pytest.approx([0.782], abs=1e-3)
+    assert (tmp_path / "output/frame000003.vtp").exists()
+
+
+@pytest.mark.parametrize("command", ["run", *arguments.COMMANDS])
+def test_every_flag_is_documented(command):
+    flags = set(re.findall(r"--[a-z-]+", arguments.parser_for(command).format_help()))
+    assert flags <= set(re.findall(r"--[a-z-]+", page("cli.md")))
+
+
+def test_every_public_member_is_documented():
+    members = [name for name in vars(polyhoop_mpi.Simulation) if not name.startswith("_")]
+    for name in (*members, *polyhoop_mpi.__all__):
+        assert re.search(rf"[`.]{name}[`(]", page("python.md")), name
+
+
+def test_every_property_that_a_force_sees_is_documented():
+    row = re.search(r"^\| `polygon` \|(.*)", page("forces.md"), re.MULTILINE)[1]
+    assert set(re.findall(r"`(\w+)`", row)) == set(Polygon._fields)
