@@ -138,7 +138,9 @@ def build_source(origin: Origin, comm: Communicator) -> Source:
     if case.input and kind == "frame":
         source = _adopt_frame(case.input, case, comm)
     else:
-        read, total = read_off(case.input, comm) if case.input else origin.arrays or ([], 0)
+        read, total = (
+            read_off(case.input, comm, case.rigid) if case.input else origin.arrays or ([], 0)
+        )
         source = _fresh_source(read, total, case, comm)
     require_room(source, case, comm, str(case.input or case.place("l_max")))
     return source
