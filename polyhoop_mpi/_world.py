@@ -43,6 +43,7 @@ class Task(IntEnum):
     OPEN_POLYGON = 7
     CLOSE_POLYGON = 8
     POST_SECTION = 9
+    APPLY = 10
 
 
 class Phase(IntEnum):
@@ -127,6 +128,7 @@ SLOT = _record(
     ("thread", "i2"),
     ("flagged", "i1"),
     ("misshapen", "i1"),  # an edge is too long or too short
+    ("kinked", "i1"),  # since it was opened, its outline has turned by a right angle at a vertex
     ("rest_sum", "f8"),
     ("leeway", "f8"),  # how far its vertices can still move before one may have strayed
     ("margin", "f8"),  # of its latest section, for new ones to start from
@@ -173,8 +175,13 @@ BOX = _record(f8=_BOUNDS, u8="cell", i4="next level")
 BATCH = _record(
     ("count", "i8"),
     ("varied", "i8"),  # else the first WIDTH laws stand for all
+    ("shared", "i8"),  # other threads add to the same vertices
     ("pairs", "u4", (4 * BATCH_SIZE + 4 * WIDTH,)),
     *((name, "f8", (2 * BATCH_SIZE + WIDTH,)) for name in ("k_h", "mu", "by_start", "by_end")),
+    *(
+        (name, "f8", (2 * BATCH_SIZE + WIDTH,))
+        for name in ("u_x", "u_y", "distance", "xi", "weight")
+    ),
 )
 
 # The heads of a thread's chains, each thread's on cache lines of its own.

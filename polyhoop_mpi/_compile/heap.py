@@ -8,6 +8,7 @@ Growing may move an array: on either side, read `heap.name` again after anything
 """
 
 import ctypes
+import mmap
 import weakref
 from typing import Any, ClassVar
 
@@ -30,9 +31,19 @@ from numba.np.arrayobj import populate_array
 from polyhoop_mpi._compile.native import call_c
 
 _LONG = ir.IntType(64)
+_HUGE_ARRAY = 4 << 20  # bytes
 _libc = ctypes.CDLL(None)
 _libc.realloc.argtypes, _libc.realloc.restype = [ctypes.c_void_p, ctypes.c_size_t], ctypes.c_void_p
 _libc.free.argtypes, _libc.free.restype = [ctypes.c_void_p], None
+
+
+def _prefer_huge_pages(address: int, size: int) -> None:
+    """As NumPy does for its own large arrays: it saves page faults and misses of the TLB."""
+    if size >= _HUGE_ARRAY and hasattr(mmap, "MADV_HUGEPAGE"):
+        lead = address % mmap.PAGESIZE
+        _libc.madvise(
+            ctypes.c_void_p(address - lead), ctypes.c_size_t(size + lead), mmap.MADV_HUGEPAGE
+        )
 
 
 class Column:
@@ -94,6 +105,7 @@ class Heap:
         if not (address := _libc.realloc(old, max(int(length), 1) * column.dtype.itemsize)):
             raise MemoryError
         self.table[column.index] = address, length
+        _prefer_huge_pages(address, int(length) * column.dtype.itemsize)
 
     def swap(self, name: str, other: str) -> None:
         """Exchange two arrays of one type, without copying."""

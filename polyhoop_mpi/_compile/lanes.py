@@ -2,7 +2,7 @@
 
 `Lanes` holds numbers, `Vectors` holds 2D vectors (`.x` and `.y` are Lanes), and a comparison gives
 a `Mask`. A plain number beside Lanes stands for that number in every lane. The IR names no
-instruction set, and each operation rounds as its scalar twin does, so all CPUs give the same bits.
+instruction set, and IEEE 754 fixes how each operation rounds, so all CPUs give the same bits.
 """
 
 import operator
@@ -123,12 +123,11 @@ def _define(function: Any, emit: Callable[..., Any], arity: int = 2, mask: bool 
 
 
 def _call(name: str) -> Callable[..., Any]:
-    def emit(builder: Any, value: Any) -> Any:
-        full_name = f"llvm.{name}.v{value.type.count}{value.type.element.intrinsic_name}"
-        kind = ir.FunctionType(value.type, [value.type])
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, kind, full_name), [value]
-        )
+    def emit(builder: Any, *values: Any) -> Any:
+        vector = values[0].type
+        full_name = f"llvm.{name}.v{vector.count}{vector.element.intrinsic_name}"
+        kind = ir.FunctionType(vector, [vector] * len(values))
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), values)
 
     return emit
 
@@ -204,22 +203,30 @@ def vectors(typing: Any, x: Any, y: Any) -> Any:
     return VectorsType(lanes)(x, y), generate
 
 
-def _product(combine: Callable[..., Any], order: tuple[int, int]) -> Callable[..., Any]:
+@intrinsic
+def multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c, rounded once: in software, slowly, on a CPU that has no such instruction."""
+    return _widest((a, b, c))(a, b, c), _lanewise(_call("fma"))
+
+
+def _product(crosswise: bool) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        a, b = ([builder.extract_value(value, axis) for axis in (0, 1)] for value in values)
-        return combine(builder, builder.fmul(a[0], b[order[0]]), builder.fmul(a[1], b[order[1]]))
+        (ax, ay), (bx, by) = (cgutils.unpack_tuple(builder, value, 2) for value in values)
+        if crosswise:
+            return _call("fma")(builder, ax, by, builder.fneg(builder.fmul(ay, bx)))
+        return _call("fma")(builder, ax, bx, builder.fmul(ay, by))
 
     return generate
 
 
 @intrinsic
 def dot(typing: Any, a: Any, b: Any) -> Any:
-    return a.lanes(a, b), _product(ir.IRBuilder.fadd, (0, 1))
+    return a.lanes(a, b), _product(crosswise=False)
 
 
 @intrinsic
 def cross(typing: Any, a: Any, b: Any) -> Any:
-    return a.lanes(a, b), _product(ir.IRBuilder.fsub, (1, 0))
+    return a.lanes(a, b), _product(crosswise=True)
 
 
 @intrinsic

@@ -100,6 +100,18 @@ def address_of(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for a cache line ahead of its use. The index may be out of bounds."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> None:
+        data = context.make_array(array)(context, builder, values[0]).data
+        line = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        call_c(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(3), _INT(1))
+
+    return types.void(array, types.int64), generate
+
+
+@intrinsic
 def call_address(typing: Any, address: Any, arguments: Any) -> Any:
     """Call a C function that returns nothing."""
 

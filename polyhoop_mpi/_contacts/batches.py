@@ -6,9 +6,10 @@ Most candidates fail the cheap test. The costly part then runs on full lanes.
 import math
 
 from polyhoop_mpi._compile.jit import inline, routine
-from polyhoop_mpi._compile.lane_memory import copy_two, load_places
+from polyhoop_mpi._compile.lane_memory import copy_two, load, load_places, store
 from polyhoop_mpi._compile.lanes import WIDTH, bits
-from polyhoop_mpi._contacts.law import touches
+from polyhoop_mpi._contacts.law import approach, touches
+from polyhoop_mpi._contacts.search import pad
 from polyhoop_mpi._world import Record, World
 
 
@@ -76,3 +77,21 @@ def assign_laws(world: World, batch: Record, spare_thick_outline: bool) -> None:
         else:  # a node has no contact with its two neighbours
             apart = vertex - edge if vertex > edge else vertex - edge + size
             batch.by_start[k], batch.by_end[k] = apart != size - 1, apart != 2
+
+
+@inline
+def measure_batch(world: World, batch: Record) -> None:
+    """Fill in the geometry of each pair. The laws must be in place."""
+    position, pairs, count, varied = world.position, batch.pairs, batch.count, batch.varied
+    pad(pairs, 0, count)
+    k = 0
+    while k < count:
+        vertices, edges = load_places(pairs, 2 * k), load_places(pairs, 2 * k + 1)
+        by_start, by_end = load(batch.by_start, k * varied), load(batch.by_end, k * varied)
+        u, distance, xi, weight = approach(position, vertices, edges, by_start, by_end)
+        store(batch.u_x, k, u.x)
+        store(batch.u_y, k, u.y)
+        store(batch.distance, k, distance)
+        store(batch.xi, k, xi)
+        store(batch.weight, k, weight)
+        k += WIDTH

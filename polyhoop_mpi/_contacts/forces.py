@@ -4,7 +4,7 @@ Each contribution is rounded to a multiple of one power of two. Sums of those ar
 order, and with it the lists, the threads and the ranks, cannot change a bit.
 """
 
-from polyhoop_mpi._compile.jit import inline, routine, task
+from polyhoop_mpi._compile.jit import inline, task
 from polyhoop_mpi._compile.lane_memory import (
     gather,
     load,
@@ -12,34 +12,37 @@ from polyhoop_mpi._compile.lane_memory import (
     scatter_add,
     scatter_add_atomically,
 )
-from polyhoop_mpi._compile.lanes import WIDTH, select
-from polyhoop_mpi._contacts.batches import assign_laws, sift
-from polyhoop_mpi._contacts.law import approach, contact_force
-from polyhoop_mpi._contacts.search import pad, purge, whole_lanes
-from polyhoop_mpi._world import BATCH_SIZE, NONE, Record, World
+from polyhoop_mpi._compile.lanes import WIDTH, multiply_add, vectors
+from polyhoop_mpi._compile.native import call_kernel, prefetch
+from polyhoop_mpi._contacts.batches import assign_laws, measure_batch, sift
+from polyhoop_mpi._contacts.law import contact_force
+from polyhoop_mpi._contacts.search import purge, whole_lanes
+from polyhoop_mpi._world import BATCH_SIZE, NONE, SECTION_SIZE, Record, Task, World
+
+_LOOKAHEAD = 96  # vertices
 
 
-@routine
-def _apply(world: World, batch: Record, shared: bool) -> None:
-    """Add a batch's forces and empty it; `shared` if other threads add to the same vertices."""
-    model, position, velocity, force = world.model, world.position, world.velocity, world.force
+@task
+def apply_batch(world: World, which: int) -> None:
+    """Add a batch's forces and empty it. Two short loops overlap better in the CPU than one."""
+    model, velocity, force, batch = world.model, world.velocity, world.force, world.batches[which]
     pairs, count, varied, rounder = batch.pairs, batch.count, batch.varied, model.rounder
     if varied:
         assign_laws(world, batch, model.l_min < model.h)
-    pad(pairs, 0, count)
+    measure_batch(world, batch)
     k = 0
     while k < count:
         vertices, edges, law = load_places(pairs, 2 * k), load_places(pairs, 2 * k + 1), k * varied
-        by_start, by_end = load(batch.by_start, law), load(batch.by_end, law)
-        u, distance, xi, weight = approach(position, vertices, edges, by_start, by_end)
+        u, xi = vectors(load(batch.u_x, k), load(batch.u_y, k)), load(batch.xi, k)
         v_start = gather(velocity, edges, 0)
-        w = gather(velocity, vertices, 0) - v_start - xi * (gather(velocity, edges, 1) - v_start)
-        w = select(weight > 0.0, w, 0.0)
-        f = weight * contact_force(model, load(batch.k_h, law), load(batch.mu, law), u, distance, w)
+        w = gather(velocity, vertices, 0) - v_start
+        w = multiply_add(-xi, gather(velocity, edges, 1) - v_start, w)
+        k_h, mu, weight = load(batch.k_h, law), load(batch.mu, law), load(batch.weight, k)
+        f = contact_force(model, k_h, mu, weight, u, load(batch.distance, k), w)
         on_vertex = (f + rounder) - rounder
-        on_end = rounder - (xi * f + rounder)
+        on_end = rounder - multiply_add(xi, f, rounder)
         on_start = -on_vertex - on_end
-        if shared:
+        if batch.shared:
             scatter_add_atomically(force, vertices, 0, on_vertex)
             scatter_add_atomically(force, edges, 0, on_start)
             scatter_add_atomically(force, edges, 1, on_end)
@@ -52,28 +55,38 @@ def _apply(world: World, batch: Record, shared: bool) -> None:
 
 
 @inline
-def _feed(world: World, batch: Record, start: int, count: int, shared: bool) -> None:
+def _feed(world: World, which: int, start: int, count: int) -> None:
     stop, reach = start + count, world.model.reach
     while start < stop:
-        sift(world, batch, start, min(stop, start + BATCH_SIZE), reach * reach)
+        sift(world, world.batches[which], start, min(stop, start + BATCH_SIZE), reach * reach)
         start += BATCH_SIZE
-        if batch.count >= BATCH_SIZE:
-            _apply(world, batch, shared)
+        if world.batches[which].count >= BATCH_SIZE:
+            call_kernel(world.tasks[Task.APPLY], world, which)
 
 
 @inline
-def _feed_section(world: World, thread: int, own: Record, shared: bool) -> None:
+def _feed_section(world: World, thread: int, own: Record) -> None:
     if own.stale:
         purge(world, own)
-    _feed(world, world.batches[2 * thread], own.start, own.own_pairs, shared)
-    others = own.start + whole_lanes(own.own_pairs)
-    _feed(world, world.batches[2 * thread + 1], others, own.other_pairs, shared)
+    _feed(world, 2 * thread, own.start, own.own_pairs)
+    _feed(world, 2 * thread + 1, own.start + whole_lanes(own.own_pairs), own.other_pairs)
 
 
 @inline
-def _flush(world: World, thread: int, shared: bool) -> None:
-    for k in range(2 * thread, 2 * thread + 2):
-        _apply(world, world.batches[k], shared)
+def _flush(world: World, thread: int) -> None:
+    for which in range(2 * thread, 2 * thread + 2):
+        if world.batches[which].count:
+            call_kernel(world.tasks[Task.APPLY], world, which)
+        world.batches[which].shared = False
+
+
+@inline
+def _prefetch_vertices(world: World, first: int) -> None:
+    """Gathers hide from the CPU that it is walking through memory."""
+    for line in range(0, 2 * (SECTION_SIZE + 4), 8):
+        prefetch(world.position, 2 * (first + _LOOKAHEAD) + line)
+        prefetch(world.velocity, 2 * first + line)
+        prefetch(world.force, 2 * first + line)
 
 
 @task
@@ -89,10 +102,11 @@ def interior_contacts(world: World, thread: int) -> None:
             if own.border:
                 own.next_deferred, worker.deferred = worker.deferred, section
             else:
-                _feed_section(world, thread, own, False)
+                _prefetch_vertices(world, own.first)
+                _feed_section(world, thread, own)
             section = own.next
         row = slots[row].next
-    _flush(world, thread, False)
+    _flush(world, thread)
 
 
 @task
@@ -100,6 +114,7 @@ def border_contacts(world: World, thread: int) -> None:
     """The lists that one thread put off, and its share of the ghosts' lists."""
     threads, ghosts = world.team.size, world.tally.ghost_count
     deferred, ghost = world.workers[thread].deferred, ghosts * thread // threads
+    world.batches[2 * thread].shared = world.batches[2 * thread + 1].shared = threads > 1
     while deferred >= 0 or ghost < ghosts * (thread + 1) // threads:
         if deferred >= 0:
             own = world.sections[deferred]
@@ -107,5 +122,5 @@ def border_contacts(world: World, thread: int) -> None:
         else:
             own = world.sections[world.ghosts[ghost].section]
             ghost += 1
-        _feed_section(world, thread, own, threads > 1)
-    _flush(world, thread, threads > 1)
+        _feed_section(world, thread, own)
+    _flush(world, thread)

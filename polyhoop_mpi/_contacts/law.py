@@ -20,6 +20,7 @@ from polyhoop_mpi._compile.lanes import (
     dot,
     maximum,
     minimum,
+    multiply_add,
     perp,
     select,
     sqrt,
@@ -45,7 +46,7 @@ def touches(position: np.ndarray, vertices: Places, edges: Places, reach_squared
 @inline
 def distance_squared(p: Vectors, a: Vectors, b: Vectors) -> Lanes:
     e = b - a
-    gap = p - a - minimum(maximum(dot(p - a, e) / dot(e, e), 0.0), 1.0) * e
+    gap = multiply_add(-minimum(maximum(dot(p - a, e) / dot(e, e), 0.0), 1.0), e, p - a)
     return dot(gap, gap)
 
 
@@ -63,21 +64,20 @@ def approach(
     along, at_corner = dot(from_start, e), dot(from_end, e) > 0.0
 
     # A node's other edge can be closer only if P faces that one too, which is rare.
-    start_takes, end_takes = (along > 0.0) & ~at_corner, by_end
+    by_start = select((along > 0.0) & ~at_corner, by_start, 0.0)
     start_rival = (dot(from_start, a - before) < 0.0) & ~at_corner
     end_rival = dot(from_end, after - b) > 0.0
     if bits(start_rival | end_rival):
         own = distance_squared(p, a, b)
-        start_takes &= ~(start_rival & (distance_squared(p, before, a) <= own))
-        end_takes = select(end_rival & (distance_squared(p, b, after) < own), 0.0, by_end)
-    weight = select(start_takes, by_start, 0.0) + end_takes
+        by_start = select(start_rival & (distance_squared(p, before, a) <= own), 0.0, by_start)
+        by_end = select(end_rival & (distance_squared(p, b, after) < own), 0.0, by_end)
 
     normal = select(at_corner, from_end, perp(e))
     inverse_length = 1.0 / sqrt(dot(normal, normal))
     height = dot(from_end, normal)
     u = normal * select(height < 0.0, -inverse_length, inverse_length)
     xi = select(at_corner, 1.0, along * inverse_length * inverse_length)
-    return u, abs(height) * inverse_length, xi, weight
+    return u, abs(height) * inverse_length, xi, by_start + by_end
 
 
 @inline
@@ -101,13 +101,14 @@ def elastic_energy(model: Record, k_h: float, distance: float) -> float:
 
 @inline
 def contact_force(
-    model: Record, k_h: Lanes, mu: Lanes, u: Vectors, distance: Lanes, w: Vectors
+    model: Record, k_h: Lanes, mu: Lanes, weight: Lanes, u: Vectors, distance: Lanes, w: Vectors
 ) -> Vectors:
     """The force on P at relative velocity w. NaN, which stops the run, if dt cannot resolve it."""
     parting = dot(w, u)
-    normal = elastic_force(model, k_h, distance) - model.c_c * parting
+    normal = multiply_add(-model.c_c, parting, elastic_force(model, k_h, distance))
     sound = (parting > -model.closing_limit) & (abs(normal) < model.force_limit)
-    force = select(sound, normal, math.nan) * u
+    normal = select(sound | (weight <= 0.0), weight * normal, math.nan)
+    force = normal * u
     if model.has_friction:
         sliding = cross(u, w)
         friction = select(abs(sliding) > 0.0, mu * abs(normal), 0.0)

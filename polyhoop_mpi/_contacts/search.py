@@ -8,7 +8,16 @@ import numpy as np
 
 from polyhoop_mpi._compile.jit import inline, routine, task
 from polyhoop_mpi._compile.lane_memory import copy_two, load_wide
-from polyhoop_mpi._compile.lanes import WIDTH, bits, dot, maximum, minimum, sqrt, vectors
+from polyhoop_mpi._compile.lanes import (
+    WIDTH,
+    bits,
+    dot,
+    maximum,
+    minimum,
+    multiply_add,
+    sqrt,
+    vectors,
+)
 from polyhoop_mpi._compile.native import fetch_add, lowest_bit
 from polyhoop_mpi._contacts import grid
 from polyhoop_mpi._world import DUMMY_EDGE, DUMMY_VERTEX, SECTION_SIZE, Kind, Record, World
@@ -53,27 +62,33 @@ def _collect(world: World, of_vertices: int, of_edges: int, end: int) -> int:
     slip = drift * (sqrt(maximum(dot(e, e), dot(e_next, e_next))) + wobble)
     reach = world.model.reach + drift
     edges = (1 << edge_side.size) - 1
-    # A vertex's own two edges are never candidates.
-    period = world.polygons[edge_side.row].size if vertex_side.row == edge_side.row else 0
+    # A vertex cannot touch its own two edges, nor the next two unless the outline has a kink.
+    period, spared = 0, 0
+    if vertex_side.row == edge_side.row:
+        period = world.polygons[edge_side.row].size
+        spared = 1 if world.slots[edge_side.row].kinked else 2
 
     while vertices:
         i = lowest_bit(vertices)
         vertices &= vertices - 1
         d = vectors(points.x[i] + shift_x - a.x, points.y[i] + shift_y - a.y)
         along = dot(d, e)
-        gap = d - minimum(maximum(along * inverse_square, 0.0), 1.0) * e
+        gap = multiply_add(-minimum(maximum(along * inverse_square, 0.0), 1.0), e, d)
         distance = sqrt(dot(gap, gap))
-        leeway = slip + wobble * distance
+        leeway = multiply_add(wobble, distance, slip)
         # Before an edge's start there is no contact, nor past the corner at its end.
         past = minimum(dot(gap, e), dot(gap, e_next))
         near = bits((distance < reach) & (maximum(-along, past) <= leeway)) & edges
         vertex = vertex_side.first + i
+        for step in range(-spared, spared):
+            index = vertex_side.index + i + step
+            index += period * ((index < 0) - (index >= period)) - edge_side.index
+            near &= ~((0 <= index < SECTION_SIZE) << (index & 63))
         while near:
             edge = edge_side.first + lowest_bit(near)
             near &= near - 1
             found[np.uint64(2 * end)], found[np.uint64(2 * end + 1)] = 2 * vertex, 2 * edge
-            apart = vertex - edge
-            end += (period == 0) | ((apart != 0) & (apart != 1) & (apart != 1 - period))
+            end += 1
     return end
 
 
@@ -94,7 +109,7 @@ def _search(world: World, section: int, thread: int) -> bool:
                 continue
             if other.stamp != own.stamp:
                 other.stale = 1
-            elif partner < section:
+            elif partner > section:  # the later one takes it, and finds the other in the cache
                 continue
             if partners == room or end + _MOST_FROM_ONE_PARTNER > start + room:
                 tally.short_of_room = 1

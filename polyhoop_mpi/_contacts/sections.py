@@ -71,7 +71,7 @@ def take_reference(world: World, section: int, moved: float) -> None:
 
 
 @routine
-def review(world: World, row: int, worker: Record) -> None:
+def review(world: World, row: int, worker: Record, renew_all: bool) -> None:
     """Give new references to a polygon's sections that have strayed, and work out its leeway."""
     slot = world.slots[row]
     slot.leeway = math.inf
@@ -79,7 +79,7 @@ def review(world: World, row: int, worker: Record) -> None:
     while section != NONE:
         reference = world.references[section]
         moved = displacement(world, section)
-        if moved > _NEARLY_SPENT * reference.margin:
+        if moved > _NEARLY_SPENT * reference.margin or renew_all:
             take_reference(world, section, moved)
             moved, slot.margin = 0.0, reference.margin
             world.sections[section].next_deferred, worker.strayed = worker.strayed, section

@@ -3,12 +3,10 @@
 import math
 
 from polyhoop_mpi._compile.jit import inline, routine, task
-from polyhoop_mpi._compile.lane_memory import load, load_places
-from polyhoop_mpi._compile.lanes import WIDTH, lane
 from polyhoop_mpi._compile.native import fetch_add
-from polyhoop_mpi._contacts.batches import assign_laws, law_index, pair_at, sift
-from polyhoop_mpi._contacts.law import approach, elastic_energy
-from polyhoop_mpi._contacts.search import pad, purge, whole_lanes
+from polyhoop_mpi._contacts.batches import assign_laws, law_index, measure_batch, pair_at, sift
+from polyhoop_mpi._contacts.law import elastic_energy
+from polyhoop_mpi._contacts.search import purge, whole_lanes
 from polyhoop_mpi._topology.fusion import may_split
 from polyhoop_mpi._world import BATCH_SIZE, Kind, Record, World
 
@@ -40,25 +38,20 @@ def _note_if_due(world: World, vertex: int, edge: int, distance: float) -> None:
 @routine
 def _examine(world: World, batch: Record, for_fusion: bool) -> None:
     """Each contact is left to the rank that owns its edge."""
-    model, pairs = world.model, batch.pairs
+    model = world.model
     assign_laws(world, batch, model.l_min < model.h and not for_fusion)
-    pad(pairs, 0, batch.count)
-    for start in range(0, batch.count, WIDTH):
-        vertices, edges = load_places(pairs, 2 * start), load_places(pairs, 2 * start + 1)
-        by_start, by_end = load(batch.by_start, start), load(batch.by_end, start)
-        _, distances, _, weights = approach(world.position, vertices, edges, by_start, by_end)
-        for k in range(start, min(start + WIDTH, batch.count)):
-            distance, weight = lane(distances, k - start), lane(weights, k - start)
-            vertex, edge = pair_at(batch, k)
-            edge_side = world.sections[world.section_of[edge]]
-            if weight == 0.0 or edge_side.kind != Kind.OWN:
-                continue
-            if for_fusion:
-                _note_if_due(world, vertex, edge, distance)
-            else:
-                energy = weight * elastic_energy(model, batch.k_h[k], distance)
-                quanta = math.floor(energy / model.energy_quantum + 0.5)
-                fetch_add(world.slots[edge_side.row], "contact_energy", quanta)
+    measure_batch(world, batch)
+    for k in range(batch.count):
+        vertex, edge = pair_at(batch, k)
+        edge_side = world.sections[world.section_of[edge]]
+        if batch.weight[k] == 0.0 or edge_side.kind != Kind.OWN:
+            continue
+        if for_fusion:
+            _note_if_due(world, vertex, edge, batch.distance[k])
+        else:
+            energy = batch.weight[k] * elastic_energy(model, batch.k_h[k], batch.distance[k])
+            quanta = math.floor(energy / model.energy_quantum + 0.5)
+            fetch_add(world.slots[edge_side.row], "contact_energy", quanta)
     batch.count = 0
 
 

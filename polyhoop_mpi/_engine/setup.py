@@ -6,7 +6,7 @@ import numpy as np
 
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._compile.native import kernel_address
-from polyhoop_mpi._contacts.forces import border_contacts, interior_contacts
+from polyhoop_mpi._contacts.forces import apply_batch, border_contacts, interior_contacts
 from polyhoop_mpi._contacts.search import search
 from polyhoop_mpi._contacts.sections import post_section
 from polyhoop_mpi._contacts.survey import survey
@@ -28,6 +28,7 @@ _TASKS = {
     Task.OPEN_POLYGON: open_polygon,
     Task.CLOSE_POLYGON: close_polygon,
     Task.POST_SECTION: post_section,
+    Task.APPLY: apply_batch,
 }
 _CONTACTS_AT_THE_LIMIT = 2**8  # on one vertex, whose sum is still exact
 
@@ -39,7 +40,10 @@ def _power_of_two_above(value: float) -> float:
 def _set_limits(world: World, case: Case) -> None:
     model, laws = world.model, world.pair_laws
     reach = case.h + case.s_h + case.s_s
-    model["stride_limit"] = max(2 * case.h, case.l_max / 4)
+    # Remeshing must keep up with the motion, and where outlines repel, so must their contacts.
+    model["stride_limit"] = max(
+        2 * case.h, min(case.l_max / 4, 4 * reach if case.k_r else math.inf)
+    )
     model["closing_limit"] = case.h / case.dt if case.k_r > 0 else math.inf
     stiffest = case.k_r * case.h + laws["k_h"].max() * case.s_h
     fastest = 4 * max(reach, min(model["stride_limit"], 100 * reach)) / case.dt

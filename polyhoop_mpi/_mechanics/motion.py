@@ -11,6 +11,7 @@ from polyhoop_mpi._compile.lanes import (
     lane_numbers,
     largest,
     maximum,
+    multiply_add,
     perp,
     preceding,
     select,
@@ -57,15 +58,16 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
         e_before = preceding(e_earlier, e)
         n = perp(e_before + e)
         pull = outline.tension_pull(slack_tension, stiffness, e, load(l0, i))
-        f = load_points(force, i) + vectors(body_x, body_y) + suction * n - c_v * v
+        f = load_points(force, i) + vectors(body_x, body_y)
+        f = multiply_add(-c_v, v, multiply_add(suction, n, f))
         if not plain:
             if k_b != 0.0:
                 pull += outline.bending_pull(k_b, e_before, e, _edges(world, i + 1))
             if polygon.rho != 0.0:
                 f += outline.buoyancy(rho_g_phi, r.y, e_before, e, n) + outline.drag(rho_c_d, v, n)
-        v += dt * (f + (pull - preceding(pull_earlier, pull)))
+        v = multiply_add(dt, f + (pull - preceding(pull_earlier, pull)), v)
         store_points(velocity, i, v)
-        store_points(position, i, r + dt * v)
+        store_points(position, i, multiply_add(dt, v, r))
         store_points(force, i, vectors(0.0, 0.0))
         fastest = maximum(select(index < count, dot(v, v), 0.0), fastest)
         index += WIDTH
@@ -90,7 +92,7 @@ def _move(world: World, row: int, worker: Record) -> None:
         stride = world.model.dt * _integrate(world, polygon, slot, False)
     wrap(world.position, first, size)
     wrap(world.velocity, first, size)
-    measure(world, polygon, slot)
+    first_kink = measure(world, polygon, slot) and not slot.kinked
     activity.grow(polygon, world.model.dt)
     if (polygon.D_r > 0.0) | (polygon.tension_noise > 0.0) | (polygon.tension_offset != 0.0):
         activity.fluctuate(world, polygon)
@@ -100,8 +102,9 @@ def _move(world: World, row: int, worker: Record) -> None:
             worker.blown_up = polygon.id
         return
     slot.leeway -= stride
-    if slot.leeway < 0.0:
-        review(world, row, worker)
+    if slot.leeway < 0.0 or first_kink:
+        slot.kinked |= first_kink
+        review(world, row, worker, first_kink)
     if slot.misshapen or meets_fate(polygon):
         slot.next_flagged, worker.flagged = worker.flagged, row
 

@@ -12,6 +12,7 @@ from polyhoop_mpi._compile.lanes import (
     cross,
     dot,
     lane_numbers,
+    preceding,
     select,
     splat,
     total,
@@ -29,8 +30,8 @@ def wrap(points: np.ndarray, first: int, size: int) -> None:
 
 
 @inline
-def measure(world: World, polygon: Record, slot: Record) -> None:
-    """Set the area, and note whether an edge is too long or too short."""
+def measure(world: World, polygon: Record, slot: Record) -> bool:
+    """Set the area, and note whether an edge is too long or too short. True if there is a kink."""
     position, first, size = world.position, slot.first, polygon.size
     longest = world.model.l_max * world.model.l_max
     shortest = (
@@ -38,18 +39,21 @@ def measure(world: World, polygon: Record, slot: Record) -> None:
     )
     origin = vectors(position[2 * first], position[2 * first + 1])
     twice_area, index, count = splat(0.0), lane_numbers(), splat(size)
-    misshapen = index < 0.0
+    misshapen = kinked = index < 0.0
+    e = origin - vectors(position[2 * first - 2], position[2 * first - 1])
     i = 0
     while i < size:
         r = load_points(position, first + i)
-        e = load_points(position, first + i + 1) - r
+        e_earlier, e = e, load_points(position, first + i + 1) - r
         real = index < count
         twice_area += select(real, cross(r - origin, e), 0.0)
         misshapen |= real & ((dot(e, e) > longest) | (dot(e, e) < shortest))
+        kinked |= real & (dot(preceding(e_earlier, e), e) <= 0.0)
         index += WIDTH
         i += WIDTH
     polygon.area = 0.5 * total(twice_area)
     slot.misshapen = bits(misshapen) != 0
+    return bits(kinked) != 0
 
 
 @inline

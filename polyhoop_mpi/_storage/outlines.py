@@ -74,7 +74,7 @@ def open_polygon(world: World, row: int) -> None:
         world.force[2 * i] = world.force[2 * i + 1] = 0.0
         if not first <= i < first + size:
             world.rest_length[i] = 1.0
-    measure(world, polygon, slot)
+    slot.kinked = measure(world, polygon, slot)
     open_sections(world, row)
     _count(world, polygon, 1)
     if slot.misshapen or meets_fate(polygon):

@@ -34,7 +34,9 @@ def deposit(world: World, ensemble: Ensemble, spare: int = 0, after: int = NONE)
     if stop > len(world.polygons):
         world.resize("polygons", stop + stop // 2)
     world.polygons[start:stop] = ensemble.polygons
-    outlines.append(world, np.require(ensemble.vertices, VERTEX, ["C", "W"]), len(ensemble), spare, after)
+    outlines.append(
+        world, np.require(ensemble.vertices, VERTEX, ["C", "W"]), len(ensemble), spare, after
+    )
     return range(start, stop)
 
 
