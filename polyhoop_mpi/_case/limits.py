@@ -1,6 +1,7 @@
 """Refusing, before it is tried, a start that memory or floating point cannot hold."""
 
 import contextlib
+import ctypes
 import functools
 import math
 import os
@@ -55,6 +56,12 @@ def refined_sizes(part: Ensemble, l_max: float) -> np.ndarray:
     with np.errstate(over="ignore"):
         pieces = np.exp2(np.ceil(np.log2(np.maximum(lengths / l_max, 1.0))))
         return np.add.reduceat(pieces, offsets[:-1])
+
+
+def release_freed_memory() -> None:
+    """glibc keeps freed arrays of up to 32 MB for itself, on top of all that is mapped later."""
+    with contextlib.suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _shortage(vertices: float, comm: Communicator) -> str | None:

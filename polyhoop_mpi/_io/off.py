@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from polyhoop_mpi._case.limits import require_room_for
+from polyhoop_mpi._case.limits import release_freed_memory, require_room_for
 from polyhoop_mpi._case.outlines import tidy
 from polyhoop_mpi._ensemble import Outlines, offsets_of, parts, ranges
 from polyhoop_mpi._errors import InputError
@@ -20,7 +20,7 @@ from polyhoop_mpi._io.off_syntax import Block, Header, read_faces, read_header, 
 from polyhoop_mpi._io.text import TextFile
 from polyhoop_mpi._parallel.communicator import Communicator
 
-BLOCK_BYTES = 1 << 19
+BLOCK_BYTES = 1 << 18  # parsing one takes tens of times as much memory
 
 _NO_FACE = -1
 _REQUEST = np.dtype([("index", "i8"), ("face", "i4")], align=True)
@@ -42,6 +42,7 @@ def read_off(path: Path, comm: Communicator, rigid: int = 0) -> tuple[list[Outli
     outlines = list(reader.outlines())
     if edges := common_edge(outlines, rigid, comm):
         raise reader.overlap_error(*edges)
+    release_freed_memory()
     return outlines, header.faces
 
 

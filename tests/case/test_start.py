@@ -1,5 +1,6 @@
 """From outlines or a frame to a starting state: laws, types, limits and warnings."""
 
+import contextlib
 import math
 from dataclasses import replace
 
@@ -12,8 +13,9 @@ from polyhoop_mpi._case.advice import advise, collapses, stable_step
 from polyhoop_mpi._case.populate import draw_growth, populate
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._case.start import adopted_source, starting_source
+from polyhoop_mpi._engine.engine import Engine, Outcome
 from polyhoop_mpi._ensemble import Ensemble, Outlines
-from polyhoop_mpi._errors import InputError
+from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._fields import POLYGON
 from polyhoop_mpi._io.off import read_off
 from polyhoop_mpi._parallel.communicator import serial, world
@@ -336,3 +338,19 @@ def test_collapse_against_a_search_for_the_balance():
     shrinks_always = (polygons["k_a"] * (A0 - np.pi * r**2) * r < tension).all(axis=0)
     assert 100 < shrinks_always.sum() < 400
     assert (collapses(polygons, A0) == shrinks_always).all()
+
+
+@pytest.mark.parametrize(
+    ("settings", "warns"),
+    [("gam=1.2e5 cv=300", False), ("gam=1.3e5 cv=300", True), ("ka=3e8", False), ("ka=6e8", True)],
+)
+def test_a_warning_is_given_just_where_the_run_fails(settings, warns):
+    case = load_case(None, dict(setting.split("=") for setting in (STILL + settings).split()))
+    source = source_of(case, [row_of_circles([0], size=40)])
+    assert bool(advise(source, case, serial())) == warns
+    with contextlib.closing(Engine(case, serial(), 1, source)) as engine:
+        try:
+            fails = engine.advance(3000) != Outcome.DONE
+        except SimulationError:
+            fails = True
+    assert fails == warns
