@@ -42,8 +42,14 @@ def _in_one_palette(pictures: Sequence[Path]) -> Iterator[Image.Image]:
     for row, sample in enumerate(samples):
         sheet.paste(sample, (0, row * height))
     palette = sheet.quantize(255, Image.Quantize.MAXCOVERAGE)
+    # Pillow matches colours only roughly, which would leave the background grey.
+    shades = bytearray(palette.getpalette() or ())
+    white = Image.new("RGB", (1, 1), "white").quantize(palette=palette).tobytes()[0]
+    shades[3 * white : 3 * white + 3] = (255, 255, 255)
     for path in pictures:
-        yield _load(path).quantize(palette=palette, dither=Image.Dither.NONE)
+        image = _load(path).quantize(palette=palette, dither=Image.Dither.NONE)
+        image.putpalette(bytes(shades))
+        yield image
 
 
 def _encode_mp4(path: Path, pictures: Sequence[Path], fps: float) -> str | None:

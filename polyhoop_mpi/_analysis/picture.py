@@ -109,10 +109,8 @@ def _draw_polygons(axes: Axes, frame: Frame, style: Style, zoom: float) -> None:
         return
     rigid, area = frame["rigid"] != 0, np.abs(frame["area"])
     faces = style.colors(frame[style.color])
-    containers = np.isin(frame["id"], list(style.containers))
-    faces[rigid & ~containers] = to_rgba(OBSTACLE)
-    if style.color != "phase":  # which, of a container, is that of the fluid in it
-        faces[containers] = to_rgba(CONTAINER)
+    faces[rigid] = to_rgba(OBSTACLE)
+    faces[np.isin(frame["id"], list(style.containers))] = to_rgba(CONTAINER)
 
     # A hoop is h thick. Where that is too fine to see, a hairline; on specks, their own colour.
     across = np.sqrt(area) * zoom

@@ -18,7 +18,7 @@ PALETTE = (
     *("#ecd95c", "#a6764f", "#a9dbe8", "#f3b6cf", "#7f9a48"),
 )
 _MANY_COLORS = (*PALETTE, *map(to_hex, matplotlib.colormaps["tab20b"](range(20))))
-PHASE_COLORS = {-1: "#f2a541", 1: "#c4e1f3"}
+PHASE_COLORS = {-1: "#f2a541", 1: "#a9d3ec"}
 _LABELS = ("id", "mother", "rank")  # numbers whose size means nothing
 _DEFAULTS = ("type", "phase", "area")
 _MARGIN = 0.02

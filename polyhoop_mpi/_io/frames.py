@@ -58,7 +58,8 @@ def write_frame(
                 with skeleton.mpio_writer(temporary, comm.mpi) as write:
                     _write_pieces(write, pieces, shapes, sums)
             elif any(rows):
-                with skeleton.offset_writer(temporary, starts) as write:
+                # A lone rank waits for the disk only once, below.
+                with skeleton.offset_writer(temporary, starts, sync=comm.size > 1) as write:
                     _write_pieces(write, pieces, shapes, sums)
         all_sums = comm.gather(sums)
 

@@ -85,7 +85,7 @@ def create_skeleton(
 
 
 @contextmanager
-def offset_writer(path: Path, starts: Mapping[str, int]) -> Iterator[Writer]:
+def offset_writer(path: Path, starts: Mapping[str, int], sync: bool = True) -> Iterator[Writer]:
     """Write rows straight to their bytes in the file. Needs nothing of other ranks."""
     with open(path, "r+b", buffering=0) as file:
 
@@ -94,7 +94,8 @@ def offset_writer(path: Path, starts: Mapping[str, int]) -> Iterator[Writer]:
             write_at(file.fileno(), piece.values.reshape(-1).view(np.uint8).data, offset)
 
         yield write
-        os.fsync(file.fileno())
+        if sync:
+            os.fsync(file.fileno())
 
 
 def has_mpio() -> bool:

@@ -41,12 +41,10 @@ def test_concave_nested_and_rigid_polygons_come_out_right(tmp_path):
     nest = [circle(-4, 0, 1), circle(-4, 0, 2.5), circle(-4, 0, 4)]
     outlines = [*nest, cup, circle(0, 6.5, 1.5), circle(0, 0, 9.5)]
     ensemble = ensemble_of(outlines, phase=[1, -1, 1, 1, 1, -1], rigid=[0, 0, 0, 0, 1, 1])
-    path = save(tmp_path, ensemble)
-    assert shade(picture(path, view=VIEW, color="area"), 4, 1) == CONTAINER
-    image = picture(path, view=VIEW)
+    image = picture(save(tmp_path, ensemble), view=VIEW)
     drop, pocket = PHASE_COLORS[1], PHASE_COLORS[-1]
     assert [shade(image, x, 0) for x in (-4, -2.2, -0.8)] == [drop, pocket, drop]
-    assert [shade(image, x, 1) for x in (2, 4, 6)] == [drop, pocket, drop]
+    assert [shade(image, x, 1) for x in (2, 4, 6)] == [drop, CONTAINER, drop]
     assert (shade(image, 0, 6.5), shade(image, -9, -9)) == (OBSTACLE, "#ffffff")
 
 
@@ -81,6 +79,7 @@ def test_a_series_keeps_its_view_and_its_colour_scale(tmp_path):
     shots = [np.asarray(shot.convert("RGB")) for shot in ImageSequence.Iterator(load(movie))]
     for series in (stills, shots):
         assert len(series) == 3
+        assert series[1][0, 0].tolist() == [255, 255, 255]
         resting = [pixels[25:, :31] for pixels in series]
         assert (resting[0] < 200).any(axis=2).sum() > 400
         assert np.array_equal(resting[0], resting[1]) and np.array_equal(resting[0], resting[2])

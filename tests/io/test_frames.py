@@ -180,7 +180,7 @@ def fail_after(monkeypatch, function, calls):
 
 @pytest.mark.parametrize(
     ("function", "calls"),
-    [("pwrite", 0), ("pwrite", 45), ("fsync", 0), ("fsync", 1), ("replace", 0)],
+    [("pwrite", 0), ("pwrite", 45), ("fsync", 0), ("replace", 0)],
 )
 def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, monkeypatch, function, calls):
     path = save(tmp_path, some_polygons(3))
