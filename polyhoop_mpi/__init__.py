@@ -5,6 +5,7 @@ import typing as _typing
 
 from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._parallel import environment as _environment
+from polyhoop_mpi._simulation import job as _job
 
 __version__ = "0.1.0"
 __all__ = ["Frame", "InputError", "Run", "Simulation", "SimulationError"]
@@ -34,3 +35,4 @@ def __dir__() -> list[str]:
 
 if _environment.may_have_peers():
     _environment.limit_blas_threads()
+    _job.abort_on_uncaught_errors()

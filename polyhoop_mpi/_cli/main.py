@@ -1,6 +1,7 @@
 """The entry point: it picks the command, and turns whatever goes wrong into an exit status."""
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -27,9 +28,11 @@ def main() -> int:
     if is_run:
         StopRequest().listen()
     environment.limit_blas_threads()
+    gc.set_threshold(100_000)  # importing Numba makes a million objects, and hardly any garbage
     try:
         return execute(words)
     finally:
+        gc.freeze()  # nor need they be searched on the way out
         # Python resets its handlers as it exits, and a late signal would change the status.
         for number in STOP_SIGNALS:
             signal.signal(number, signal.SIG_IGN)

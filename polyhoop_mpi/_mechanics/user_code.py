@@ -1,21 +1,14 @@
-"""A user's Python code: loading it from a file, pointing at its lines, noticing that it changed."""
+"""A user's Python code: loading it from a file, pointing at its lines, following its calls."""
 
-import ast
 import contextlib
 import dis
-import hashlib
-import inspect
 import linecache
 import sys
-import textwrap
 import traceback
 from collections.abc import Callable, Iterator
-from enum import Enum
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from polyhoop_mpi._errors import InputError
 
@@ -105,18 +98,18 @@ def references(function: FunctionType) -> dict[str, Reference]:
 
 def instructions(function: FunctionType) -> Iterator[tuple[dis.Instruction, str]]:
     """Each bytecode instruction, with its file and line."""
-    for code in _nested_code(function.__code__):
+    for code in nested_code(function.__code__):
         for step in dis.get_instructions(code):
             if step.opname != "EXTENDED_ARG":
                 line = step.positions and step.positions.lineno
                 yield step, f"{code.co_filename}:{line or code.co_firstlineno}"
 
 
-def _nested_code(code: CodeType) -> Iterator[CodeType]:
+def nested_code(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _nested_code(constant)
+            yield from nested_code(constant)
 
 
 def functions_used(function: FunctionType) -> list[FunctionType]:
@@ -130,54 +123,18 @@ def functions_used(function: FunctionType) -> list[FunctionType]:
     return found
 
 
-def digest(function: FunctionType) -> str:
-    """Changes with the code, the helpers and the constants; not with comments or layout."""
-    parts = []
-    for used in functions_used(function):
-        outside = {name: value for name, (value, _) in references(used).items()}
-        values = (outside, used.__defaults__, used.__kwdefaults__)
-        parts += [_normal_source(used), _describe_value(values)]
-    return hashlib.sha256("\0".join(parts).encode()).hexdigest()[:16]
-
-
-def _normal_source(function: FunctionType) -> str:
-    """The source, where there is one, since bytecode changes with the version of Python."""
-    with contextlib.suppress(OSError, SyntaxError, IndexError):
-        definition = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
-        if isinstance(definition, ast.FunctionDef) and definition.name == function.__name__:
-            body = definition.body[ast.get_docstring(definition) is not None :]
-            return "\n".join([*inspect.signature(function).parameters, *map(ast.unparse, body)])
-    codes = _nested_code(function.__code__)
-    return _describe_value([(code.co_code, code.co_consts, code.co_names) for code in codes])
-
-
-def _describe_value(value: object) -> str:
-    """Text that holds no addresses, so that it is the same in every process."""
-    if isinstance(value, dict):
-        return _describe_value(sorted(value.items()))
-    if isinstance(value, tuple | list):
-        return f"({','.join(map(_describe_value, value))})"
-    if isinstance(value, np.ndarray | np.generic):
-        return f"{value.dtype}{value.shape}{hashlib.sha256(value.tobytes()).hexdigest()}"
-    if isinstance(value, Enum):
-        return _describe_value(value.value)
-    if isinstance(value, int | float | complex | str | bytes | None):
-        return repr(value)
-    if isinstance(value, ModuleType):
-        return "module"  # what is used from it is described apart
-    return getattr(value, "__name__", type(value).__name__)
-
-
-def jitted(function: FunctionType, decorate: Callable[[FunctionType], Any]) -> Any:
+def jitted(function: FunctionType, decorate: Callable[[FunctionType], Any], tag: str) -> Any:
     """Decorate a copy of the function, which calls such copies of the user's other functions.
 
-    So helpers need no decorator, and the user's own objects stay as they were.
+    So helpers need no decorator, and the user's own objects stay as they were. `tag` keeps the
+    symbols of their machine code apart from those of other functions with the same names.
     """
     copies = {}
     for used in functions_used(function):
         cells = tuple(CellType() for _ in used.__closure__ or ())
         names = dict(used.__globals__)
         copies[used] = FunctionType(used.__code__, names, None, used.__defaults__, cells)
+        copies[used].__qualname__ = f"{used.__name__}_{tag}"
     decorated = {used: decorate(copy) for used, copy in copies.items()}
     for used, copy in copies.items():
         names = copy.__globals__

@@ -1,21 +1,26 @@
 """A user's force on one vertex, compiled into the C function that the engine calls on a polygon."""
 
 import math
+import uuid
 import warnings
 from collections import namedtuple
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import FunctionType
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
+from llvmlite import binding, ir
 from numba import types
+from numba.core.ccallback import CFunc
 from numba.core.errors import NumbaWarning
 from numba.extending import intrinsic
 
+from polyhoop_mpi._compile.cache import compile_listeners, enable_cache
 from polyhoop_mpi._compile.jit import OPTIONS, inline
 from polyhoop_mpi._fields import POLYGON
 from polyhoop_mpi._mechanics import force_checks, user_code
+from polyhoop_mpi._mechanics.user_digests import cache_key
 
 
 class Vector(NamedTuple):
@@ -33,10 +38,21 @@ _POLYGON = types.NamedTuple(
 )
 _DOUBLES = types.CPointer(types.float64)
 _SIGNATURE = types.void(_DOUBLES, _DOUBLES, _DOUBLES, types.voidptr, types.float64)
-# The arguments of the call that failed.
+_USER_OPTIONS = {
+    **OPTIONS,
+    "boundscheck": True,  # else a wrong index would read whatever happens to lie there
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+# The force that failed first (0 for none), and the arguments of that call.
 _FAILURE = np.dtype(
-    [("failed", "i8"), ("time", "f8"), ("vectors", "f8", 6), ("polygon", POLYGON)], align=True
+    [("force", "i8"), ("time", "f8"), ("vectors", "f8", 6), ("polygon", POLYGON)], align=True
 )
+# Compiled code finds it by name, since an address could not be cached.
+_failure, _FAILURE_SYMBOL = np.zeros(1, _FAILURE), "polyhoop_force_failure"
+binding.add_symbol(_FAILURE_SYMBOL, _failure.ctypes.data)
+_loops: dict[str, Any] = {}  # so that no symbol is loaded twice
 
 
 class VertexForce:
@@ -57,19 +73,22 @@ class VertexForce:
         place = place or user_code.place_of(function)
         self._function = function
         self._values = force_checks.parameter_values(function, parameters, place)
-        self._failure = np.zeros(1, _FAILURE)
         force_checks.check_code(function)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumbaWarning)
-            compiled = _compile_function(function, self._values)
-            self._loop = _compile_loop(compiled, self._values, tuple(polygon_types), self._failure)
+        key = cache_key(function, (self._values, tuple(polygon_types)))
+        self._tag = tag = key or uuid.uuid4().hex
+        if tag not in _loops:
+            _loops[tag] = _compile(function, self._values, tuple(polygon_types), tag, bool(key))
+        self._loop = _loops[tag]
         self.address: int = self._loop.address
 
     def failure(self) -> str | None:
-        """A message, if the function has failed on this rank."""
-        record = self._failure[0]
-        if not record["failed"] or not np.isfinite(record["vectors"]).all():
-            return None  # in the second case, the run had blown up before the force saw it
+        """A message, if the function has failed on this rank since it was last asked."""
+        record = _failure[0].copy()
+        if record["force"] != _number(self._tag):
+            return None
+        _failure["force"] = 0
+        if not np.isfinite(record["vectors"]).all():
+            return None  # the run had blown up before the force saw it
         function, state, time = self._function, record["polygon"], record["time"]
         position, velocity, centroid = (Vector(*pair) for pair in record["vectors"].reshape(3, 2))
         polygon = Polygon._make([*state[list(_FIELDS)], time - state["age_origin"], centroid])
@@ -85,30 +104,46 @@ class VertexForce:
         )
 
 
-def _compile_function(function: FunctionType, values: tuple[Any, ...]) -> Any:
-    # Without bounds checks, a wrong index would read whatever happens to lie there.
-    decorate = numba.njit(
-        **OPTIONS,
-        boundscheck=True,
-        forceinline=True,
-        no_cpython_wrapper=True,
-        no_cfunc_wrapper=True,
-    )
-    try:
-        compiled = user_code.jitted(function, decorate)
-        compiled.compile((_VECTOR, _VECTOR, types.float64, _POLYGON, *map(numba.typeof, values)))
-    except Exception as error:  # Numba lets plain errors escape too, from code that it rejects
-        raise force_checks.compile_error(error, function, Polygon._fields) from None
-    force_checks.check_result(function, compiled.nopython_signatures[0].return_type)
-    compiled.disable_compile()
-    return compiled
+def _number(tag: str) -> int:
+    return int(tag[:15], 16) + 1
 
 
-def _compile_loop(
-    function: Any, values: tuple[Any, ...], chosen: tuple[int, ...], failure: np.ndarray
+def _compile(
+    function: FunctionType, values: tuple[Any, ...], chosen: tuple[int, ...], tag: str, cache: bool
 ) -> Any:
+    compiled = user_code.jitted(function, numba.njit(**_USER_OPTIONS), tag)
+
+    def compile_alone(_kernel: str = "") -> None:
+        """Before the loop around it, whose errors would make no sense to the user."""
+        try:
+            own = map(numba.typeof, values)
+            compiled.compile((_VECTOR, _VECTOR, types.float64, _POLYGON, *own))
+        except Exception as error:  # Numba lets plain errors escape too, from code that it rejects
+            raise force_checks.compile_error(error, function, Polygon._fields) from None
+        force_checks.check_result(function, compiled.nopython_signatures[0].return_type)
+        compiled.disable_compile()
+
+    loop = _loop_over_vertices(compiled, values, chosen, _number(tag))
+    loop.__name__ = loop.__qualname__ = f"force_{tag}"
+    c_function = CFunc(loop, (_SIGNATURE.args, types.void), locals={}, options=dict(OPTIONS))
+    compile_listeners.append(compile_alone)  # called only if the cache does not hold the loop
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NumbaWarning)
+            if cache:
+                enable_cache(c_function, loop)
+            else:
+                compile_alone()
+            c_function.compile()
+    finally:
+        compile_listeners.remove(compile_alone)
+    return c_function
+
+
+def _loop_over_vertices(
+    function: Any, values: tuple[Any, ...], chosen: tuple[int, ...], number: int
+) -> Callable[..., None]:
     everyone, chosen = not chosen, chosen or (0,)
-    failure_address = failure.ctypes.data
 
     def loop(position: Any, velocity: Any, force: Any, pointer: Any, time: float) -> None:
         record = _record_at(pointer, POLYGON)
@@ -127,9 +162,9 @@ def _compile_loop(
                 pass
             if not (math.isfinite(fx) and math.isfinite(fy)):
                 fx = fy = math.nan
-                note = _record_at(failure_address, _FAILURE)
-                if not note.failed:
-                    note.failed, note.time, note.polygon = 1, time, record
+                note = _record_at(_failure_address(), _FAILURE)
+                if not note.force:
+                    note.force, note.time, note.polygon = number, time, record
                     # Computed again, so that a force that does not read it never pays for it.
                     centroid = _centroid(position, record.size)
                     vectors = (r.x, r.y, v.x, v.y, centroid.x, centroid.y)
@@ -138,7 +173,7 @@ def _compile_loop(
             force[i] += fx
             force[i + 1] += fy
 
-    return numba.cfunc(_SIGNATURE, **OPTIONS)(loop)
+    return loop
 
 
 @inline
@@ -159,10 +194,18 @@ def _centroid(position: Any, size: int) -> Vector:
 
 
 @intrinsic
+def _failure_address(_typing: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        known = builder.module.globals.get(_FAILURE_SYMBOL)
+        return known or ir.GlobalVariable(builder.module, ir.IntType(8), _FAILURE_SYMBOL)
+
+    return types.voidptr(), build
+
+
+@intrinsic
 def _record_at(_typing: Any, address: Any, dtype: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        convert = builder.inttoptr if isinstance(address, types.Integer) else builder.bitcast
-        return convert(arguments[0], context.get_value_type(signature.return_type))
+        return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
 
     return dtype.dtype(address, dtype), build
 

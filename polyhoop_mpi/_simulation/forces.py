@@ -11,6 +11,7 @@ from polyhoop_mpi._case.tables import Force
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._mechanics import user_code
 from polyhoop_mpi._mechanics.builtin_forces import BUILTIN_FORCES
+from polyhoop_mpi._mechanics.user_digests import digest
 from polyhoop_mpi._mechanics.user_forces import VertexForce
 from polyhoop_mpi._simulation.values import type_indices
 
@@ -75,5 +76,5 @@ def _compile(force: Force, value: object, case: Case) -> tuple[Force, VertexForc
     chosen = type_indices(force.types, case, force.place).tolist()
     compiled = VertexForce(function, force.parameters, chosen, force.place)
     if not force.builtin:  # our own code may be tidied between two jobs of a run
-        force = dataclasses.replace(force, digest=user_code.digest(function))
+        force = dataclasses.replace(force, digest=digest(function))
     return force, compiled

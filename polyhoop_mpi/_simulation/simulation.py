@@ -81,7 +81,8 @@ class Simulation:
 
     def _begin(self, find: Callable[[], origin.Origin], threads: int | None) -> None:
         comm = world()
-        abort_on_uncaught_errors(comm)
+        if comm.size > 1:  # importing the package sees to it only under the launchers it knows
+            abort_on_uncaught_errors()
         threads = None if threads is None else _whole(threads, "threads", 1)
         self._stepper = Stepper(on_first_rank(comm, find), comm, threads)
         self._saved_steps: dict[Path, int | None] = {}  # for the folder that it last ran to

@@ -1,16 +1,19 @@
 """A user's function becomes the C function that the engine calls, or one clear message."""
 
 import ctypes
+import sys
 import textwrap
 
 import numpy as np
 import pytest
 import shapely
+from launching import run
 
 from polyhoop_mpi import InputError
 from polyhoop_mpi._fields import POLYGON
 from polyhoop_mpi._mechanics import user_code
 from polyhoop_mpi._mechanics.builtin_forces import attractor
+from polyhoop_mpi._mechanics.user_digests import cache_key, digest
 from polyhoop_mpi._mechanics.user_forces import VertexForce
 
 L_SHAPE = np.array([[0, 0], [3, 0], [3, 1], [1, 1], [1, 2], [0, 2]], float) + (40, -7)  # noqa: RUF005
@@ -135,8 +138,9 @@ def test_a_failure_while_running_gives_nan_and_names_the_line(load, expression, 
     found = evaluate(force, 1.5, id=77)
     assert np.isfinite(found[0]).all()
     assert np.isnan(found[1]).all()
-    assert f"mine.py:{cause}" in force.failure()
-    assert "polygon 77 at (43, -7) at time 1.5" in force.failure()
+    message = force.failure()
+    assert f"mine.py:{cause}" in message
+    assert "polygon 77 at (43, -7) at time 1.5" in message
 
 
 ORIGINAL = """
@@ -164,8 +168,36 @@ def force(position, velocity, time, polygon, rate=1.0):
 )
 def test_the_digest_changes_with_the_meaning_only(load, old, new, matters):
     assert old in ORIGINAL
-    before = user_code.digest(load(ORIGINAL))
-    assert (user_code.digest(load(ORIGINAL.replace(old, new))) != before) == matters
+    function = load(ORIGINAL)
+    before, key = digest(function), cache_key(function, ())
+    function = load(ORIGINAL.replace(old, new))
+    assert (digest(function) != before) == matters
+    assert cache_key(function, ()) not in (None, key) or not matters
+
+
+def test_another_process_loads_each_force_from_the_cache_and_still_hears_of_failures(tmp_path):
+    script = """if True:
+        import sys, ctypes, numpy as np
+        from polyhoop_mpi._fields import POLYGON
+        from polyhoop_mpi._mechanics.user_forces import VertexForce
+        def made(k):
+            return lambda position, velocity, time, polygon: (1 / k, 0)
+        polygon, zero = np.ones(1, POLYGON), np.zeros(2)
+        for force in [VertexForce(made(int(k))) for k in sys.argv[1:]]:
+            total = np.zeros(2)
+            call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_double)(force.address)
+            call(*(array.ctypes.data for array in (zero, zero, total, polygon)), 0)
+            print(total[0], force._loop.cache_hits, "ZeroDivision" in str(force.failure()))
+    """
+    command, env = [sys.executable, "-c", script], {"POLYHOOP_CACHE_DIR": tmp_path}
+    assert run([*command, 0, 2], env=env).stdout == "nan 0 True\n0.5 0 False\n"
+    assert run([*command, 4, 2, 0], env=env).stdout == "0.25 0 False\n0.5 1 False\nnan 1 True\n"
+
+
+def test_code_that_cannot_be_seen_into_is_not_cached(load):
+    source = f"import enum\nclass K(enum.IntEnum): A = 1\n{HEAD}    return K.A.value, 0"
+    assert cache_key(load(source), ()) is None
+    assert (evaluate(VertexForce(load(source))) == (1, 0)).all()
 
 
 def test_lambdas_have_digests_too():
@@ -173,5 +205,5 @@ def test_lambdas_have_digests_too():
         return lambda position, velocity, time, polygon: (k, 0)
 
     first, second = (lambda *_: (1, 0)), (lambda *_: (2, 0))
-    assert user_code.digest(made(1)) == user_code.digest(made(1)) != user_code.digest(made(2))
-    assert user_code.digest(first) != user_code.digest(second)
+    assert digest(made(1)) == digest(made(1)) != digest(made(2))
+    assert digest(first) != digest(second)

@@ -195,13 +195,23 @@ def test_it_runs_outside_the_main_thread():
         assert len(pool.submit(Simulation(frames=1, steps_per_frame=5).run).result()) == 2
 
 
-def test_an_uncaught_error_on_one_rank_ends_the_job():
-    script = """if True:
-        from polyhoop_mpi import Simulation
-        sim = Simulation()
-        assert sim.rank == 0, "only here"
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ("assert find_launcher().rank == 0, 'oh dear'", ""),
+        ("", "assert sim.rank == 0, 'oh dear'"),
+    ],
+)
+def test_an_uncaught_error_on_one_rank_ends_the_job(before, after):
+    script = f"""if True:
+        import polyhoop_mpi
+        from polyhoop_mpi._parallel.environment import find_launcher
+        {before}
+        sim = polyhoop_mpi.Simulation()
+        {after}
         sim.advance(10)
     """
     result = run([*mpirun(2), sys.executable, "-c", script], timeout=120)
-    assert result.returncode == 1
-    assert "AssertionError: only here" in result.stderr
+    assert result.returncode != 0
+    assert "Rank 1 ends the job" in result.stderr
+    assert "AssertionError: oh dear" in result.stderr
