@@ -129,6 +129,7 @@ SLOT = _record(
     ("flagged", "i1"),
     ("misshapen", "i1"),  # an edge is too long or too short
     ("kinked", "i1"),  # since it was opened, its outline has turned by a right angle at a vertex
+    ("runaway", "i1"),  # it has blown up by stretching without end
     ("rest_sum", "f8"),
     ("leeway", "f8"),  # how far its vertices can still move before one may have strayed
     ("margin", "f8"),  # of its latest section, for new ones to start from

@@ -49,7 +49,9 @@ def whole(engine, comm):
 def account(engine, comm):
     """All that a frame would say besides the state."""
     snapshot = engine.snapshot()
-    rows = zip(snapshot.polygons["id"].tolist(), snapshot.derived["neighbors"].tolist(), strict=True)
+    rows = zip(
+        snapshot.polygons["id"].tolist(), snapshot.derived["neighbors"].tolist(), strict=True
+    )
     parts = comm.allgather((list(rows), snapshot.contacts.tolist(), snapshot.events.tolist()))
     merged = [sorted(item for part in kind for item in part) for kind in zip(*parts, strict=True)]
     return snapshot.step, snapshot.energy, merged

@@ -73,7 +73,6 @@ class _Cache(caching.NullCache):
             stored = self._path(sig, target_context.codegen()).read_bytes()
             digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
             if hashlib.sha256(payload).digest() == digest:
-                target_context.refresh()
                 rtsys.initialize(target_context)
                 parts = serialize.pickle.loads(payload)
                 return compiler.CompileResult._rebuild(target_context, *parts)

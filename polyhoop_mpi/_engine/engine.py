@@ -198,8 +198,7 @@ class Engine:
         self.polygon_count = polygons + self._rigid_count
         self.vertex_count = vertices + rigid_vertices
         if blown_up:
-            culprit = min(id_ for id_ in comm.allgather(int(tally["blown_up"])) if id_ != NONE)
-            self._failure = blow_up_message(self._case, self.step, culprit)
+            self._failure = blow_up_message(self._world, self._case, comm)
         self._check_health()
         return bool(stops)
 

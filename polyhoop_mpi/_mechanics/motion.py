@@ -20,7 +20,7 @@ from polyhoop_mpi._compile.lanes import (
 )
 from polyhoop_mpi._contacts.sections import review
 from polyhoop_mpi._mechanics import activity, outline
-from polyhoop_mpi._mechanics.shape import measure, meets_fate, wrap
+from polyhoop_mpi._mechanics.shape import has_run_away, measure, meets_fate, wrap
 from polyhoop_mpi._world import NONE, Record, World
 
 
@@ -97,7 +97,9 @@ def _move(world: World, row: int, worker: Record) -> None:
     if (polygon.D_r > 0.0) | (polygon.tension_noise > 0.0) | (polygon.tension_offset != 0.0):
         activity.fluctuate(world, polygon)
 
-    if not (stride <= world.model.stride_limit and math.isfinite(polygon.area)):
+    too_fast = not (stride <= world.model.stride_limit and math.isfinite(polygon.area))
+    slot.runaway = slot.misshapen and not too_fast and has_run_away(world, polygon, slot)
+    if too_fast or slot.runaway:
         if worker.blown_up == NONE or polygon.id < worker.blown_up:
             worker.blown_up = polygon.id
         return

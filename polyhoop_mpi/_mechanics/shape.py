@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from polyhoop_mpi._compile.jit import inline
+from polyhoop_mpi._compile.jit import inline, routine
 from polyhoop_mpi._compile.lane_memory import copy_two, load_points
 from polyhoop_mpi._compile.lanes import (
     WIDTH,
@@ -19,6 +19,8 @@ from polyhoop_mpi._compile.lanes import (
     vectors,
 )
 from polyhoop_mpi._world import TRAIL, Record, World
+
+RUNAWAY_STRETCH = 50
 
 
 @inline
@@ -61,3 +63,14 @@ def meets_fate(polygon: Record) -> bool:
     """Whether it is to be removed or divided."""
     vanishes = (polygon.area < polygon.A_min) | (polygon.target_area <= 0.0)
     return (vanishes | ((polygon.area > polygon.A_max) & (polygon.size > 5))) & (polygon.rigid == 0)
+
+
+@routine
+def has_run_away(world: World, polygon: Record, slot: Record) -> bool:
+    """Whether the outline is so much longer than at rest that refining it would never end."""
+    position, perimeter = world.position, 0.0
+    for i in range(slot.first, slot.first + polygon.size):
+        dx, dy = position[2 * i + 2] - position[2 * i], position[2 * i + 3] - position[2 * i + 1]
+        perimeter += math.sqrt(dx * dx + dy * dy)
+    wanted = math.sqrt(4.0 * math.pi * max(polygon.Q, 1.0) * max(polygon.target_area, 0.0))
+    return perimeter > RUNAWAY_STRETCH * max(slot.rest_sum, wanted, world.model.l_max)

@@ -31,7 +31,9 @@ def listed_pairs(engine):
         number[first : first + size] = range(start, start + size)
     sections, pairs = world.sections[: world.tally["section_end"]], world.pairs.reshape(-1, 2) // 2
     sections = sections[sections["kind"] != Kind.UNUSED]
-    ends = sections["start"] + -(-sections["own_pairs"].astype(int) // 4) * 4 + sections["other_pairs"]
+    ends = (
+        sections["start"] + -(-sections["own_pairs"].astype(int) // 4) * 4 + sections["other_pairs"]
+    )
     listed = np.concatenate([pairs[a:b] for a, b in zip(sections["start"], ends, strict=True)])
     return ensemble, number[listed[listed[:, 0] != DUMMY_VERTEX]]
 
@@ -63,7 +65,9 @@ def test_contacts_equal_brute_force_at_every_step(skin):
             if np.array_equal(ensemble.polygons["size"], after.polygons["size"]) and np.allclose(
                 ensemble.vertices["position"], before.vertices["position"], rtol=0, atol=1e-12
             ):
-                expected = twins.contact_forces(ensemble, case) + twins.polygon_forces(ensemble, case)
+                expected = twins.contact_forces(ensemble, case) + twins.polygon_forces(
+                    ensemble, case
+                )
                 change = after.vertices["velocity"] - ensemble.vertices["velocity"]
                 np.testing.assert_allclose(change / case.dt, expected, rtol=0, atol=1e-4)
                 compared += 1

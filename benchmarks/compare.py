@@ -1,0 +1,94 @@
+"""Every speed and memory comparison, side by side and in alternation. Run nothing else meanwhile.
+
+    python benchmarks/compare.py [--repeats N] [baseline] [parallel] [large]
+
+Times are nanoseconds per vertex and step. Each figure is a median over the repeats, and each ratio
+a median of ratios that were taken within one repeat.
+"""
+
+import argparse
+from statistics import median
+
+from runs import heading, measure, require_grown_tissue, row
+
+PHASES = ("contacts", "motion", "lists", "fusion")
+
+
+def spread(ratios: list[float]) -> str:
+    return f"{median(ratios):.2f} ({min(ratios):.2f}–{max(ratios):.2f})"
+
+
+def against_baseline(repeats: int) -> None:
+    heading("one core", "baseline", "ours", "ratio (range)", *PHASES, "rest")
+    for workload in ("honeycomb", "tissue", "default", "emulsion", "floppy"):
+        runs = [measure("beside_baseline", workload=workload) for _ in range(repeats)]
+        phases = [median(run["phases"][name] for run in runs) for name in PHASES]
+        rest = median(run["ns"] - sum(run["phases"][name] for name in PHASES) for run in runs)
+        row(
+            workload,
+            f"{median(run['baseline_ns'] for run in runs):.0f}",
+            f"{median(run['ns'] for run in runs):.1f}",
+            spread([run["baseline_ns"] / run["ns"] for run in runs]),
+            *(f"{time:.1f}" for time in (*phases, rest)),
+        )
+
+
+def two_against_one(repeats: int) -> None:
+    require_grown_tissue()
+    heading("workload", "one core", "speed-up on 2 ranks", "speed-up on 2 threads")
+    for workload in ("honeycomb", "grown", "tissue", "default", "emulsion"):
+        layouts = ({}, {"ranks": 2}, {"threads": 2})
+        runs = [
+            [measure("stepping", workload=workload, **layout)["ns"] for layout in layouts]
+            for _ in range(repeats)
+        ]
+        speed_ups = (spread([run[0] / run[k] for run in runs]) for k in (1, 2))
+        row(workload, f"{median(run[0] for run in runs):.1f}", *speed_ups)
+
+
+def large_systems(repeats: int) -> None:
+    """A frame's cost is its time, less that of writing as many plain bytes, in steps."""
+    heading("honeycomb cells", "time", "over 10,000 cells", "peak B a vertex", "frame, in steps")
+    sizes = {10_000: 200, 100_000: 30, 1_000_000: 10}
+    runs = [
+        {
+            cells: measure("footprint", workload="honeycomb", cells=cells, steps=steps)
+            for cells, steps in sizes.items()
+        }
+        for _ in range(repeats)
+    ]
+    for cells in sizes:
+        own = [run[cells] for run in runs]
+        vertices = own[0]["vertices"]
+        frames = [
+            (r["frame_seconds"] - r["disk_seconds"]) / (r["ns"] * 1e-9 * vertices) for r in own
+        ]
+        total, above_idle = (
+            median(r[key] for r in own) / vertices for key in ("peak", "above_idle")
+        )
+        row(
+            f"{cells:,}",
+            f"{median(r['ns'] for r in own):.1f}",
+            spread([run[cells]["ns"] / run[10_000]["ns"] for run in runs]),
+            f"{total:.0f} ({above_idle:.0f} above idle)",
+            spread(frames),
+        )
+    four = measure("footprint", ranks=4, workload="honeycomb", cells=1_000_000, steps=2)
+    share = four["above_idle"] / runs[0][1_000_000]["above_idle"]
+    print(f"\nWith 1,000,000 cells, the largest of 4 ranks needs {share:.0%} of one rank's memory.")
+
+
+def main() -> None:
+    parts = {"baseline": against_baseline, "parallel": two_against_one, "large": large_systems}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--repeats", type=int, default=5)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.parts) - set(parts):
+        parser.error(f"no such part: {unknown.pop()}")
+    for name in arguments.parts or parts:
+        parts[name](arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()

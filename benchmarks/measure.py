@@ -1,0 +1,163 @@
+"""One measurement in a fresh process, printed as JSON. compare.py and strips.py start these.
+
+[mpirun -n N] python benchmarks/measure.py stepping '{"workload": "tissue", "threads": 2}'
+"""
+
+import json
+import os
+import resource
+import sys
+import tempfile
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from polyhoop_mpi import Simulation  # isort: skip (it keeps BLAS from starting threads)
+
+import baseline
+
+from polyhoop_mpi._engine.engine import Engine
+from polyhoop_mpi._engine.loading import load_kernels
+from polyhoop_mpi._ensemble import Ensemble
+from polyhoop_mpi._io.frames import write_frame
+from polyhoop_mpi._parallel.communicator import world
+
+HERE = Path(__file__).resolve().parent
+WORKLOADS = HERE.parent / "tests" / "workloads"
+WORK = HERE / "work"  # large inputs, made on first use
+GROWN_TISSUE = WORK / "grown.vtkhdf"
+
+
+class Workload(NamedTuple):
+    source: Path | str | None  # a file, an example's name, or the default cell
+    settling: int  # steps before the clock starts
+    steps: int
+    stretches: int = 1  # the baseline is timed on a snapshot from the middle of each
+
+
+WORKLOAD = {
+    "honeycomb": Workload("honeycomb", 100, 300, 3),
+    "tissue": Workload(WORKLOADS / "tissue" / "case.toml", 0, 10_000, 5),
+    "default": Workload(None, 0, 100_000, 20),
+    "emulsion": Workload(WORKLOADS / "emulsion" / "case.toml", 0, 60_000, 12),
+    "floppy": Workload("floppy", 0, 10_000, 5),
+    "grown": Workload(GROWN_TISSUE, 100, 400),
+}
+
+
+def start(workload: str, threads: int = 1, cells: int | None = None, **values: Any) -> Simulation:
+    source = WORKLOAD[workload].source
+    if cells is not None:
+        values["generate"] = [{"kind": "honeycomb", "count": cells}]
+    if isinstance(source, str):
+        return Simulation.from_example(source, threads=threads, **values)
+    return Simulation(source, threads=threads, max_polygons=0, **values)
+
+
+def engine_of(simulation: Simulation) -> Engine:
+    return simulation._stepper.engine
+
+
+def timed(engine: Engine, steps: int) -> dict[str, Any]:
+    """The engine's statistics of so many more steps."""
+    before = engine.statistics()
+    engine.advance(steps)
+    after = engine.statistics()
+    updates = after.vertex_updates - before.vertex_updates
+    seconds = after.step_seconds - before.step_seconds
+    phases = {
+        name: (times[0] - before.phase_seconds[name][0]) / updates * 1e9
+        for name, times in after.phase_seconds.items()
+    }
+    return asdict(after) | {"updates": updates, "ns": seconds / updates * 1e9, "phases": phases}
+
+
+def stepping(workload: str, steps: int | None = None, **options: Any) -> dict[str, Any]:
+    engine = engine_of(start(workload, **options))
+    engine.advance(WORKLOAD[workload].settling)
+    return timed(engine, steps or WORKLOAD[workload].steps) | {"polygons": engine.polygon_count}
+
+
+def beside_baseline(workload: str) -> dict[str, Any]:
+    """Our whole run, and in the middle of each stretch of it the baseline on that state."""
+    _, settling, steps, stretches = WORKLOAD[workload]
+    simulation = start(workload)
+    engine, case = engine_of(simulation), simulation._stepper.case
+    engine.advance(settling)
+    parts = []
+    for _ in range(stretches):
+        first = timed(engine, steps // stretches // 2)
+        snapshot = engine.snapshot()
+        state = Ensemble(snapshot.polygons, snapshot.vertices(slice(None)))
+        count = min(max(1_500_000 // engine.vertex_count, 10), 200)  # it cannot remesh
+        theirs = baseline.time_steps(state, case, count) / count / engine.vertex_count * 1e9
+        second = timed(engine, steps // stretches // 2)
+        parts += [half | {"baseline_ns": theirs} for half in (first, second)]
+
+    def mean(value: Any) -> float:
+        return sum(p["updates"] * value(p) for p in parts) / sum(p["updates"] for p in parts)
+
+    phases = {name: mean(lambda p, name=name: p["phases"][name]) for name in parts[0]["phases"]}
+    ours, theirs = mean(lambda p: p["ns"]), mean(lambda p: p["baseline_ns"])
+    return {"ns": ours, "baseline_ns": theirs, "phases": phases}
+
+
+def _peak_bytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
+
+
+def _plain_write_seconds(path: Path, size: int) -> float:
+    block, started = os.urandom(1 << 22), time.perf_counter()
+    with path.open("wb") as file:
+        for done in range(0, size, len(block)):
+            file.write(block[: size - done])
+        file.flush()
+        os.fsync(file.fileno())
+    return time.perf_counter() - started
+
+
+def footprint(workload: str, steps: int, **options: Any) -> dict[str, Any]:
+    """Peak memory over reading, stepping and writing, and the time that a frame takes."""
+    comm = world()
+    load_kernels()
+    idle = _peak_bytes()
+    simulation = start(workload, **options)
+    engine = engine_of(simulation)
+    engine.advance(steps)
+    result = timed(engine, steps)
+    with tempfile.TemporaryDirectory(dir=WORK) as folder:
+        path = Path(comm.broadcast(folder), "frame.vtkhdf")
+        started = time.perf_counter()
+        write_frame(path, engine.snapshot(), simulation._stepper.case, comm, 1)
+        result["frame_seconds"], size = time.perf_counter() - started, path.stat().st_size
+        comm.barrier()
+        if comm.rank == 0:
+            path.unlink()
+            result["disk_seconds"] = _plain_write_seconds(path, size)
+        comm.rest()
+    peak = _peak_bytes()
+    return result | {
+        "vertices": engine.vertex_count,
+        "peak": max(comm.allgather(peak)),
+        "above_idle": max(comm.allgather(peak - idle)),
+    }
+
+
+def grow() -> dict[str, Any]:
+    """The `growth` example, from one cell to 10,000, kept as the input of `grown`."""
+    simulation = Simulation.from_example("growth", threads=1)
+    engine = engine_of(simulation)
+    result = timed(engine, 10**7)
+    write_frame(GROWN_TISSUE, engine.snapshot(), simulation._stepper.case, world(), 0)
+    return result | {"polygons": engine.polygon_count}
+
+
+if __name__ == "__main__":
+    WORK.mkdir(exist_ok=True)
+    measurements = {each.__name__: each for each in (stepping, beside_baseline, footprint, grow)}
+    outcome = measurements[sys.argv[1]](**json.loads(sys.argv[2]))
+    if world().rank == 0:
+        print(json.dumps(outcome))

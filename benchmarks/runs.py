@@ -1,0 +1,35 @@
+"""Starting measurements, each in a process of its own."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).resolve().parent
+
+
+def measure(kind: str, ranks: int = 1, **options: Any) -> dict[str, Any]:
+    """The result of the function `kind` of measure.py."""
+    beside_python = Path(sys.executable).with_name("mpirun")
+    launcher = [str(beside_python) if beside_python.exists() else "mpirun", "-n", str(ranks)]
+    command = [sys.executable, str(HERE / "measure.py"), kind, json.dumps(options)]
+    output = subprocess.check_output([*launcher, *command] if ranks > 1 else command, text=True)
+    return json.loads(output.splitlines()[-1])
+
+
+def require_grown_tissue() -> None:
+    if not (HERE / "work" / "grown.vtkhdf").exists():
+        print("Growing a tissue of 10,000 cells on 2 ranks, once ...", flush=True)
+        result = measure("grow", ranks=2)
+        print(f"{result['steps']:,} steps took {result['step_seconds']:.0f} s.\n", flush=True)
+
+
+def heading(*columns: str) -> None:
+    print()
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
