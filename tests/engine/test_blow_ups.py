@@ -1,0 +1,40 @@
+import numpy as np
+import pytest
+
+from layouts import REMESHING, stored
+from polyhoop_mpi._errors import SimulationError
+from shapes import circle
+from trials import prepare, running
+
+
+@pytest.mark.parametrize("dt", [3e-4, 1e-3, 1e-2, 1e3])
+def test_too_large_a_time_step_stops_quickly(dt):
+    ensemble, case = stored("reference/tissue_contacts", dt=dt)
+    with running(ensemble, case) as engine:
+        with pytest.raises(SimulationError, match=r"step \d+ .* polygon \d+ .* smaller dt"):
+            engine.advance(10**6)
+        assert engine.step < 100 and engine.vertex_count < 2 * len(ensemble.vertices)
+        with pytest.raises(SimulationError, match="blew up"):  # so no frame holds NaN
+            engine.snapshot()
+
+
+@pytest.mark.parametrize(("speed", "stops"), [(30, False), (150, True)])
+def test_a_contact_that_could_be_jumped_stops_the_run(speed, stops):
+    ensemble, case = prepare([circle(), circle(centre=(2.1, 0), turn=0.05)], c_v=0)
+    ensemble.vertices["velocity"][:40, 0] = speed
+    with running(ensemble, case) as engine:
+        if stops:
+            with pytest.raises(SimulationError, match="too far in one step"):
+                engine.advance(200)
+        else:
+            engine.advance(200)
+            assert len(engine.crossings()) == 0
+
+
+def test_endless_refinement_is_stopped():
+    outline = circle() + np.random.default_rng(0).normal(0, 1e-3, (40, 2))
+    ensemble, case = prepare([outline], gamma=-1e3, k_l=0, k_r=0, k_h=0, **REMESHING)
+    with running(ensemble, case) as engine:
+        with pytest.raises(SimulationError, match=r"polygon 0 has stretched .* negative tension"):
+            engine.advance(10**6)
+        assert engine.vertex_count < 10_000
