@@ -35,7 +35,7 @@ def git_url(source):
     git = ["git", "-c", "user.name=test", "-c", "user.email=test@localhost"]
     for words in (["init"], ["add", "."], ["commit", "--no-gpg-sign", "--message", "Release"]):
         succeed([*git, *words], cwd=source)
-    return f"git+{source.as_uri()}"
+    return source.as_uri().replace("file://", "git+file://localhost")  # older pips want a host
 
 
 @pytest.mark.parametrize("publish", [wheel_url, git_url])
