@@ -5,11 +5,12 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-
 import twins
 from launching import ROOT
+
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._case.start import starting_source
+from polyhoop_mpi._engine.engine import Engine
 from polyhoop_mpi._ensemble import Ensemble
 from polyhoop_mpi._parallel.communicator import serial
 from polyhoop_mpi._scenarios.generate import generate
@@ -29,9 +30,8 @@ def state(request):
     """Shaken cells in contact with each other and with a wall, far from any change of topology."""
     tables = [
         {"kind": "box", "width": 7.81, "height": 9, "spacing": 0.06},
-        {"kind": "honeycomb", "count": 16, "vertices": 60},
+        {"kind": "honeycomb", "count": 16, "vertices": 60, "gap": 0.01},
     ]
-    tables[1] |= {"gap": 0.01}
     case = load_case(None, {"generate": tables, **SETTINGS[request.param]})
     parts, total = generate(case, serial())
     ensemble = Ensemble.join(list(starting_source(parts, case, total, serial())()))
@@ -50,3 +50,22 @@ def test_forces_equal_those_by_brute_force(state, threads):
     expected = twins.polygon_forces(ensemble, case) + twins.contact_forces(ensemble, case)
     found = baseline.forces(ensemble, case, threads)
     np.testing.assert_allclose(found[moving], expected[moving], rtol=1e-9, atol=1e-6)
+
+
+def test_forces_and_steps_equal_the_engines(state):
+    ensemble, case, moving = state
+    engine = Engine(case, serial(), 1, lambda: iter([ensemble.take(slice(None))]))
+    ids = ensemble.polygons["id"][ensemble.polygons["rigid"] == 0]
+    by_id = engine.forces()
+    expected = np.concatenate([by_id[i] for i in ids])
+    # The engine rounds each contact force to a fixed grid, to make sums independent of order.
+    np.testing.assert_allclose(baseline.forces(ensemble, case)[moving], expected, atol=1e-4)
+    assert baseline.time_steps(ensemble, case, steps=2) > 0
+
+    engine.advance(10)
+    snapshot = engine.snapshot()
+    after = Ensemble(snapshot.polygons, snapshot.vertices(slice(None)))
+    expected = after.take(np.argsort(after.polygons["id"])).vertices["position"]
+    engine.close()
+    assert np.abs(expected - ensemble.vertices["position"]).max() > 1e-3
+    np.testing.assert_allclose(baseline.positions(ensemble, case, 10), expected, rtol=0, atol=1e-9)

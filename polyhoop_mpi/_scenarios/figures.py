@@ -82,7 +82,8 @@ def rings(options: SimpleNamespace, setting: Setting) -> Shapes:
     """For each centre a round lumen, then the cells that enclose it."""
     radii, counts = for_each_center(options, "radius"), for_each_center(options, "cells")
     spacing, gap = options.spacing, options.gap
-    outlines, lumens = [], []
+    outlines: list[np.ndarray] = []
+    lumens = []
     for center, radius, count in zip(options.centers, radii, counts, strict=True):
         angle = 2 * np.pi / count
         if angle * radius < 4 * gap:

@@ -1,0 +1,130 @@
+"""The shipped examples, and the page that shows them."""
+
+import re
+
+import numpy as np
+import pytest
+import shapely
+from launching import ROOT, same_ensemble
+
+from polyhoop_mpi import InputError, Simulation
+from polyhoop_mpi._case.reader import load_case
+from polyhoop_mpi._ensemble import Ensemble
+from polyhoop_mpi._parallel.communicator import serial, world
+from polyhoop_mpi._scenarios import catalog
+from polyhoop_mpi._scenarios.generate import COMMON, GENERATORS
+from polyhoop_mpi._simulation import origin
+from polyhoop_mpi._simulation.stepper import Stepper
+
+PAGE = ROOT / "docs" / "examples.md"
+# One cell must become several within a short run, or ranks have nothing to share.
+EARLY_DIVISION = {"A_max": 0.9, "gamma": 1e3}
+SHORTENED = {
+    "tissue": EARLY_DIVISION,
+    "organ": EARLY_DIVISION,
+    "growth": EARLY_DIVISION,
+    "honeycomb": {"generate.0.count": 100},
+}
+
+
+def test_the_catalog_lists_every_case_file_with_a_description():
+    described = catalog.examples()
+    assert set(described) == {path.stem for path in catalog.FOLDER.iterdir()}
+    assert all(re.fullmatch(r"\w.{20,95}", line) for line in described.values())
+
+
+def test_an_unknown_example_suggests_the_nearest():
+    with pytest.raises(InputError, match="did you mean 'foam'"):
+        catalog.example_path("foams")
+
+
+def test_a_written_example_is_the_same_case_and_replaces_nothing(tmp_path):
+    path = catalog.write_example("foam", tmp_path / "new" / "folder")
+    assert load_case(path) == load_case(catalog.example_path("foam"))
+    path.write_text("edited")
+    with pytest.raises(InputError, match="exists already"):
+        catalog.write_example("bands", path.parent)
+    with pytest.raises(InputError, match="not a folder"):
+        catalog.write_example("bands", path)
+    with pytest.raises(InputError, match="cannot be written"):
+        catalog.write_example("bands", path / "below")
+    assert path.read_text() == "edited"
+
+
+def test_the_page_shows_every_example_and_option():
+    page = PAGE.read_text("utf-8")
+    for name in catalog.NAMES:
+        assert f"--example {name}" in page and f"images/{name}.png" in page
+    for kind, generator in GENERATORS.items():
+        section = page.split(f"### `{kind}`")[1].split("\n#")[0]
+        documented = set(re.findall(r"^\| `(\w+)`", section, re.MULTILINE))
+        assert documented == {option.name for option in generator.options}
+    assert all(f"| `{option.name}` |" in page for option in COMMON)
+
+
+@pytest.mark.parametrize("name", catalog.NAMES)
+def test_no_outlines_cross_at_the_start(name):
+    frame = Simulation.from_example(name, threads=1, **SHORTENED.get(name, {})).frame()
+    rings = [shapely.LinearRing(outline) for outline in frame.outlines]
+    np.testing.assert_array_equal(*shapely.STRtree(rings).query(rings, "intersects"))
+
+
+def short_run(name, comm):
+    """The state after a few steps, and the number of ranks that own moving polygons."""
+    overrides = {"min_vertices_per_rank": 1, **SHORTENED.get(name, {})}
+    stepper = Stepper(origin.from_example(name, overrides), comm, 1)
+    for _ in range(2):  # idle ranks join in between
+        stepper.engine.advance(100)
+    snapshot = stepper.engine.snapshot()
+    shares = comm.allgather(Ensemble(snapshot.polygons, snapshot.vertices(slice(None))))
+    return Ensemble.join(shares), sum((share.polygons["rigid"] == 0).any() for share in shares)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("name", catalog.NAMES)
+def test_a_short_run_has_the_same_bits_on_one_rank_and_on_several(name):
+    together, owners = short_run(name, world())
+    assert owners > 1
+    if world().rank == 0:
+        same_ensemble(together, short_run(name, serial())[0])
+
+
+def cell_contacts(frame):
+    """Pairs of rows, without the wall. No cell divides in these runs, so rows keep their cells."""
+    rows = np.searchsorted(frame["id"], frame.contacts)
+    return rows[(frame["rigid"][rows] == 0).all(1)]
+
+
+def first_and_last(name, steps, **overrides):
+    simulation = Simulation.from_example(name, threads=1, **overrides)
+    first = simulation.frame()
+    simulation.advance(steps)
+    return first, simulation.frame()
+
+
+def mixed_share(frame):
+    return np.not_equal(*frame["type"][cell_contacts(frame)].T).mean()
+
+
+def lasting_share(first, last):
+    before, after = ({*map(tuple, cell_contacts(frame))} for frame in (first, last))
+    return len(before & after) / len(before)
+
+
+def test_cells_sort_only_by_differential_adhesion():
+    first, last = first_and_last("sorting", 10_000)
+    assert mixed_share(first) > 0.45 and mixed_share(last) < 0.38
+    first, last = first_and_last("sorting", 10_000, **{f"pairs.{i}.k_h": 5e3 for i in range(3)})
+    assert lasting_share(first, last) < 0.7, "the control must be free to sort"
+    assert mixed_share(last) > 0.42
+
+
+def test_the_tissue_flows_only_with_propulsion():
+    assert lasting_share(*first_and_last("motile", 4000)) < 0.75
+    assert lasting_share(*first_and_last("motile", 4000, propulsion=0)) > 0.98
+
+
+def test_the_case_on_the_page_makes_nested_drops(tmp_path):
+    path = tmp_path / "case.toml"
+    path.write_text(PAGE.read_text("utf-8").split("```toml")[1].split("```")[0])
+    assert Simulation(path, threads=1).frame()["phase"].tolist() == [-1] * 11 + [1] * 15
