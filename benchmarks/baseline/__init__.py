@@ -1,8 +1,11 @@
 """Build and run baseline.cpp, our own implementation of the paper's method.
 
-It has no topology changes, so time it over a short stretch from a snapshot. The snapshot holds,
-in native byte order: PARAMETERS as doubles; the number of polygons as an int64; for each polygon
-its size as an int64 and PROPERTIES as doubles; for each vertex x, y, vx, vy and the rest length.
+It has no topology changes, so time it over a short stretch from a snapshot whose edges are at
+most l_max long.
+
+A snapshot holds, in native byte order: PARAMETERS as doubles; the number of polygons as an int64;
+for each polygon its size as an int64 and PROPERTIES as doubles; for each vertex x, y, vx, vy and
+the rest length.
 """
 
 import atexit
@@ -19,7 +22,7 @@ from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._ensemble import Ensemble
 
 SOURCE = Path(__file__).with_name("baseline.cpp")
-PARAMETERS = ("h", "l_min", "s_h", "s_s", "k_r", "k_h", "mu", "c_c", "g", "dt")
+PARAMETERS = ("h", "l_min", "l_max", "s_h", "s_s", "k_r", "k_h", "mu", "c_c", "g", "dt")
 PROPERTIES = (
     *("rigid", "phase", "target_area", "alpha", "beta"),
     *("k_a", "gamma", "k_l", "k_b", "Q", "c_v", "rho", "c_d", "g_l"),

@@ -33,7 +33,7 @@ double norm(Vec a) { return std::sqrt(dot(a, a)); }
 Vec perp(Vec a) { return {-a.y, a.x}; }
 
 struct Parameters {
-  double h, l_min, s_h, s_s, k_r, k_h, mu, c_c, g, dt;
+  double h, l_min, l_max, s_h, s_s, k_r, k_h, mu, c_c, g, dt;
 };
 
 struct Properties {
@@ -243,7 +243,9 @@ class Simulation {
       if (!std::isfinite(p.area)) longest = INFINITY;
     }
     if (!std::isfinite(longest)) throw std::runtime_error("the run blew up");
-    cutoff = std::sqrt(longest) + parameters.h + parameters.s_h + parameters.s_s;
+    // Remeshing would hold edges to l_max. Without this cap, its absence would slow us down.
+    const double edge = std::min(std::sqrt(longest), parameters.l_max);
+    cutoff = edge + parameters.h + parameters.s_h + parameters.s_s;
     boxes_per_length = 1 / cutoff;
     corner = {left, bottom};
     // A border of empty boxes spares the loop over neighbours its bounds checks.

@@ -97,8 +97,8 @@ def _no_room(done: int, options: SimpleNamespace) -> str:
     if done == 0:
         return f"no circle fits inside {where}; lower radius, or name the wall around it there too"
     return (
-        f"only {done} of {options.count} circles fit inside {where}; lower count or radius "
-        "(circles placed at random cover about half of the area)"
+        f"only {done} of {options.count} circles fit inside {where}, the largest first; lower "
+        "count or radius (circles placed at random cover about half of the area)"
     )
 
 
