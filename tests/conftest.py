@@ -58,8 +58,9 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("slow") and not item.config.getoption("--slow"):
-        pytest.skip("slow: runs with --slow")
+    if (slow := item.get_closest_marker("slow")) and not item.config.getoption("--slow"):
+        needs = slow.kwargs.get("needs")
+        pytest.skip(f"needs {needs}, and --slow" if needs else "slow: runs with --slow")
 
 
 @pytest.hookimpl(wrapper=True, tryfirst=True)

@@ -19,7 +19,7 @@ from cluster.jobs import (
 )
 from launching import ROOT, run
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.slow(needs="Open MPI and parallel HDF5 (mpio)")
 
 PYTHON = Path(os.environ.get("POLYHOOP_TEST_MPIO_PYTHON", ROOT / ".venv-mpio/bin/python"))
 LOG_DRIVERS = f"""

@@ -21,7 +21,7 @@ from launching import ROOT
 
 from polyhoop_mpi._io.frames import read_header
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.slow(needs="SLURM")
 
 ACTIVATED = {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 MPICH = {"SLURM_MPI_TYPE": "pmi2"}
