@@ -18,12 +18,15 @@ Record = Any  # a row of one of the tables below, in a kernel
 
 NONE = -1  # the end of a chain
 SECTION_SIZE = WIDE
-BATCH_SIZE = 256
+BATCH_SIZE = 128  # pairs; a batch is applied once it holds this many
+SIFTED_AT_ONCE = 64
+_BATCH_ROOM = BATCH_SIZE + SIFTED_AT_ONCE + WIDTH
 GRID_LEVELS = 24
 
 # An outline is stored with a copy of its last vertex before it and of its first three after it,
 # so that no kernel needs a modulo, and the last group of lanes stays within the outline's room.
 LEAD, TRAIL = 1, WIDTH - 1
+OVERREAD = WIDTH + 1  # kernels read, and ignore, this many vertices beyond that
 
 # The first vertices are dummies, a point far from an edge. They pad lists of pairs to whole lanes.
 DUMMY_POINTS = (0.5, 1e30, -1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 2.0, 0.0)
@@ -177,12 +180,11 @@ BATCH = _record(
     ("count", "i8"),
     ("varied", "i8"),  # else the first WIDTH laws stand for all
     ("shared", "i8"),  # other threads add to the same vertices
-    ("pairs", "u4", (4 * BATCH_SIZE + 4 * WIDTH,)),
-    *((name, "f8", (2 * BATCH_SIZE + WIDTH,)) for name in ("k_h", "mu", "by_start", "by_end")),
-    *(
-        (name, "f8", (2 * BATCH_SIZE + WIDTH,))
-        for name in ("u_x", "u_y", "distance", "xi", "weight")
-    ),
+    ("on_vertex", "f8", (2 * _BATCH_ROOM,)),
+    ("on_end", "f8", (2 * _BATCH_ROOM,)),
+    ("pairs", "u4", (2 * _BATCH_ROOM,)),
+    *((name, "f8", (_BATCH_ROOM,)) for name in ("k_h", "mu", "by_start", "by_end")),
+    *((name, "f8", (_BATCH_ROOM,)) for name in ("u_x", "u_y", "distance", "xi", "weight")),
 )
 
 # The heads of a thread's chains, each thread's on cache lines of its own.

@@ -8,6 +8,7 @@ import math
 from polyhoop_mpi._compile.jit import inline, routine
 from polyhoop_mpi._compile.lane_memory import copy_two, load, load_places, store
 from polyhoop_mpi._compile.lanes import WIDTH, bits
+from polyhoop_mpi._compile.native import lowest_bit
 from polyhoop_mpi._contacts.law import approach, touches
 from polyhoop_mpi._contacts.search import pad
 from polyhoop_mpi._world import Record, World
@@ -15,16 +16,20 @@ from polyhoop_mpi._world import Record, World
 
 @inline
 def sift(world: World, batch: Record, start: int, stop: int, reach_squared: float) -> None:
-    """Append those of at most BATCH_SIZE candidates that touch."""
-    position, pairs, kept, count = world.position, world.pairs, batch.pairs, batch.count
-    k = start
+    """Append those of at most SIFTED_AT_ONCE candidates that touch.
+
+    The tests only set bits. A store whose address hung on a test would hold up the next loads.
+    """
+    position, pairs, touching, k = world.position, world.pairs, 0, start
     while k < stop:
         vertices, edges = load_places(pairs, 2 * k), load_places(pairs, 2 * k + 1)
-        touching = bits(touches(position, vertices, edges, reach_squared))
-        for i in range(WIDTH):
-            copy_two(kept, count, pairs, k + i)
-            count += (touching >> i) & 1
+        touching |= bits(touches(position, vertices, edges, reach_squared)) << (k - start)
         k += WIDTH
+    count = batch.count
+    while touching:
+        copy_two(batch.pairs, count, pairs, start + lowest_bit(touching))
+        touching &= touching - 1
+        count += 1
     batch.count = count
 
 

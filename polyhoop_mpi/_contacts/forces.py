@@ -4,27 +4,43 @@ Each contribution is rounded to a multiple of one power of two. Sums of those ar
 order, and with it the lists, the threads and the ranks, cannot change a bit.
 """
 
+import numpy as np
+
 from polyhoop_mpi._compile.jit import inline, task
 from polyhoop_mpi._compile.lane_memory import (
+    add_to,
     gather,
     load,
     load_places,
-    scatter_add,
-    scatter_add_atomically,
+    load_two,
+    store_points,
 )
 from polyhoop_mpi._compile.lanes import WIDTH, multiply_add, vectors
 from polyhoop_mpi._compile.native import call_kernel, prefetch
 from polyhoop_mpi._contacts.batches import assign_laws, measure_batch, sift
 from polyhoop_mpi._contacts.law import contact_force
 from polyhoop_mpi._contacts.search import purge, whole_lanes
-from polyhoop_mpi._world import BATCH_SIZE, NONE, SECTION_SIZE, Record, Task, World
+from polyhoop_mpi._world import BATCH_SIZE, NONE, SIFTED_AT_ONCE, Record, Task, World
 
-_LOOKAHEAD = 96  # vertices
+_LOOKAHEAD = 4  # sections
+
+
+@inline
+def _distribute(force: np.ndarray, batch: Record, atomically: bool) -> None:
+    """The start of the edge gets what makes the three forces cancel exactly."""
+    k, count = 0, batch.count
+    while k < count:
+        vertex, edge = batch.pairs[np.uint64(2 * k)], batch.pairs[np.uint64(2 * k + 1)]
+        on_vertex, on_end = load_two(batch.on_vertex, 2 * k), load_two(batch.on_end, 2 * k)
+        add_to(force, vertex, on_vertex, atomically)
+        add_to(force, edge, -on_vertex - on_end, atomically)
+        add_to(force, edge + 2, on_end, atomically)
+        k += 1
 
 
 @task
 def apply_batch(world: World, which: int) -> None:
-    """Add a batch's forces and empty it. Two short loops overlap better in the CPU than one."""
+    """Add a batch's forces and empty it. Short loops overlap better in the CPU than one."""
     model, velocity, force, batch = world.model, world.velocity, world.force, world.batches[which]
     pairs, count, varied, rounder = batch.pairs, batch.count, batch.varied, model.rounder
     if varied:
@@ -39,18 +55,13 @@ def apply_batch(world: World, which: int) -> None:
         w = multiply_add(-xi, gather(velocity, edges, 1) - v_start, w)
         k_h, mu, weight = load(batch.k_h, law), load(batch.mu, law), load(batch.weight, k)
         f = contact_force(model, k_h, mu, weight, u, load(batch.distance, k), w)
-        on_vertex = (f + rounder) - rounder
-        on_end = rounder - multiply_add(xi, f, rounder)
-        on_start = -on_vertex - on_end
-        if batch.shared:
-            scatter_add_atomically(force, vertices, 0, on_vertex)
-            scatter_add_atomically(force, edges, 0, on_start)
-            scatter_add_atomically(force, edges, 1, on_end)
-        else:
-            scatter_add(force, vertices, 0, on_vertex)
-            scatter_add(force, edges, 0, on_start)
-            scatter_add(force, edges, 1, on_end)
+        store_points(batch.on_vertex, k, (f + rounder) - rounder)
+        store_points(batch.on_end, k, rounder - multiply_add(xi, f, rounder))
         k += WIDTH
+    if batch.shared:
+        _distribute(force, batch, True)
+    else:
+        _distribute(force, batch, False)
     batch.count = 0
 
 
@@ -58,8 +69,8 @@ def apply_batch(world: World, which: int) -> None:
 def _feed(world: World, which: int, start: int, count: int) -> None:
     stop, reach = start + count, world.model.reach
     while start < stop:
-        sift(world, world.batches[which], start, min(stop, start + BATCH_SIZE), reach * reach)
-        start += BATCH_SIZE
+        sift(world, world.batches[which], start, min(stop, start + SIFTED_AT_ONCE), reach * reach)
+        start += SIFTED_AT_ONCE
         if world.batches[which].count >= BATCH_SIZE:
             call_kernel(world.tasks[Task.APPLY], world, which)
 
@@ -81,12 +92,15 @@ def _flush(world: World, thread: int) -> None:
 
 
 @inline
-def _prefetch_vertices(world: World, first: int) -> None:
-    """Gathers hide from the CPU that it is walking through memory."""
-    for line in range(0, 2 * (SECTION_SIZE + 4), 8):
-        prefetch(world.position, 2 * (first + _LOOKAHEAD) + line)
-        prefetch(world.velocity, 2 * first + line)
-        prefetch(world.force, 2 * first + line)
+def _prefetch(world: World, section: int) -> None:
+    """Ask for what a later section needs. Gathers hide the walk through memory from the CPU."""
+    later = world.sections[min(section + _LOOKAHEAD, world.tally.section_end - 1)]
+    prefetch(world.sections, section + 3 * _LOOKAHEAD)
+    for line in range(5):
+        prefetch(world.position, 2 * later.first + 8 * line)
+        prefetch(world.velocity, 2 * later.first + 8 * line)
+        prefetch(world.force, 2 * later.first + 8 * line)
+        prefetch(world.pairs, 2 * later.start + 16 * line)
 
 
 @task
@@ -102,7 +116,7 @@ def interior_contacts(world: World, thread: int) -> None:
             if own.border:
                 own.next_deferred, worker.deferred = worker.deferred, section
             else:
-                _prefetch_vertices(world, own.first)
+                _prefetch(world, section)
                 _feed_section(world, thread, own)
             section = own.next
         row = slots[row].next

@@ -127,10 +127,11 @@ def overlapping(world: World, section: int, slack: float, start: int, room: int)
                 other = world.buckets[_bucket(world, key)]
                 while other >= 0:
                     candidate = boxes[other]
-                    partners[np.uint64(start + count)] = other
-                    count += overlap(box, candidate, slack) & (candidate.cell == key)
-                    if count == room:
-                        return room
+                    if overlap(box, candidate, slack) & (candidate.cell == key):
+                        partners[np.uint64(start + count)] = other
+                        count += 1
+                        if count == room:
+                            return room
                     other = candidate.next
     return count
 

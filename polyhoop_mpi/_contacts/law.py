@@ -19,7 +19,6 @@ from polyhoop_mpi._compile.lanes import (
     cross,
     dot,
     maximum,
-    minimum,
     multiply_add,
     perp,
     select,
@@ -44,10 +43,14 @@ def touches(position: np.ndarray, vertices: Places, edges: Places, reach_squared
 
 
 @inline
-def distance_squared(p: Vectors, a: Vectors, b: Vectors) -> Lanes:
-    e = b - a
-    gap = multiply_add(-minimum(maximum(dot(p - a, e) / dot(e, e), 0.0), 1.0), e, p - a)
-    return dot(gap, gap)
+def _nearness(d: Vectors, own: Vectors, other: Vectors) -> tuple[Lanes, Lanes, Mask]:
+    """For P at d from a node, and both its edges pointing away from it: two numbers in the ratio
+    of P's squared distances to `own`, which it faces, and to `other`; and whether it faces that.
+    """
+    along, other_squared = dot(d, other), dot(other, other)
+    overshoot, height = maximum(along - other_squared, 0.0), cross(other, d)
+    to_other = multiply_add(overshoot, overshoot, height * height) * dot(own, own)
+    return cross(own, d) * cross(own, d) * other_squared, to_other, along > 0.0
 
 
 @inline
@@ -63,14 +66,12 @@ def approach(
     e, from_start, from_end = b - a, p - a, p - b
     along, at_corner = dot(from_start, e), dot(from_end, e) > 0.0
 
-    # A node's other edge can be closer only if P faces that one too, which is rare.
     by_start = select((along > 0.0) & ~at_corner, by_start, 0.0)
-    start_rival = (dot(from_start, a - before) < 0.0) & ~at_corner
-    end_rival = dot(from_end, after - b) > 0.0
-    if bits(start_rival | end_rival):
-        own = distance_squared(p, a, b)
-        by_start = select(start_rival & (distance_squared(p, before, a) <= own), 0.0, by_start)
-        by_end = select(end_rival & (distance_squared(p, b, after) < own), 0.0, by_end)
+    if bits(((dot(from_start, before - a) > 0.0) & ~at_corner) | (dot(from_end, after - b) > 0.0)):
+        to_own, to_other, rival = _nearness(from_start, e, before - a)
+        by_start = select(rival & (to_other <= to_own), 0.0, by_start)
+        to_own, to_other, rival = _nearness(from_end, -e, after - b)
+        by_end = select(rival & (to_other < to_own), 0.0, by_end)
 
     normal = select(at_corner, from_end, perp(e))
     inverse_length = 1.0 / sqrt(dot(normal, normal))

@@ -5,12 +5,29 @@ import numpy as np
 from polyhoop_mpi._compile.heap import reserve
 from polyhoop_mpi._compile.jit import inline, routine, task
 from polyhoop_mpi._compile.lane_memory import load_points
-from polyhoop_mpi._compile.lanes import WIDTH, bits, cross, dot, vectors
+from polyhoop_mpi._compile.lanes import (
+    WIDTH,
+    Lanes,
+    Vectors,
+    bits,
+    cross,
+    dot,
+    maximum,
+    minimum,
+    multiply_add,
+    vectors,
+)
 from polyhoop_mpi._contacts import grid
-from polyhoop_mpi._contacts.law import distance_squared
 from polyhoop_mpi._world import Kind, Record, World
 
 _REMEMBERED = 12  # meetings; an older one may be found again
+
+
+@inline
+def _distance_squared(p: Vectors, a: Vectors, b: Vectors) -> Lanes:
+    e = b - a
+    gap = multiply_add(-minimum(maximum(dot(p - a, e) / dot(e, e), 0.0), 1.0), e, p - a)
+    return dot(gap, gap)
 
 
 @routine
@@ -39,8 +56,8 @@ def _meet(world: World, own: Record, partner: int, reach: float) -> bool:
             turn = cross(q - p, b - a)
             met &= turn * turn > 1e-18 * dot(q - p, q - p) * dot(b - a, b - a)
             if reach > 0.0:
-                met |= distance_squared(p, a, b) < reach * reach
-                met |= distance_squared(a, p, q) < reach * reach
+                met |= _distance_squared(p, a, b) < reach * reach
+                met |= _distance_squared(a, p, q) < reach * reach
             if bits(met) & ((1 << (other.size - j)) - 1):
                 return True
     return False

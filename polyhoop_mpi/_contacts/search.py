@@ -20,7 +20,15 @@ from polyhoop_mpi._compile.lanes import (
 )
 from polyhoop_mpi._compile.native import fetch_add, lowest_bit
 from polyhoop_mpi._contacts import grid
-from polyhoop_mpi._world import DUMMY_EDGE, DUMMY_VERTEX, SECTION_SIZE, Kind, Record, World
+from polyhoop_mpi._world import (
+    DUMMY_EDGE,
+    DUMMY_VERTEX,
+    SECTION_SIZE,
+    SIFTED_AT_ONCE,
+    Kind,
+    Record,
+    World,
+)
 
 _MOST_FROM_ONE_PARTNER = 2 * SECTION_SIZE**2 + WIDTH
 
@@ -157,11 +165,18 @@ def search(world: World, thread: int) -> None:
 @inline
 def _keep_current(world: World, stamp: int, start: int, count: int, to: int) -> int:
     pairs, sections, section_of = world.pairs, world.sections, world.section_of
-    end = to
-    for k in range(start, start + count):
-        vertex, edge = pairs[np.uint64(2 * k)] >> 1, pairs[np.uint64(2 * k + 1)] >> 1
-        copy_two(pairs, end, pairs, k)
-        end += max(sections[section_of[vertex]].stamp, sections[section_of[edge]].stamp) <= stamp
+    end, stop = to, start + count
+    while start < stop:  # first the tests, then the moves, as in `sift`
+        current = 0
+        for k in range(start, min(start + SIFTED_AT_ONCE, stop)):
+            vertex, edge = pairs[np.uint64(2 * k)] >> 1, pairs[np.uint64(2 * k + 1)] >> 1
+            latest = max(sections[section_of[vertex]].stamp, sections[section_of[edge]].stamp)
+            current |= (latest <= stamp) << (k - start)
+        while current:
+            copy_two(pairs, end, pairs, start + lowest_bit(current))
+            current &= current - 1
+            end += 1
+        start += SIFTED_AT_ONCE
     pad(pairs, to, end - to)
     return end - to
 

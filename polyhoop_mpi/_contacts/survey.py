@@ -8,7 +8,7 @@ from polyhoop_mpi._contacts.batches import assign_laws, law_index, measure_batch
 from polyhoop_mpi._contacts.law import elastic_energy
 from polyhoop_mpi._contacts.search import purge, whole_lanes
 from polyhoop_mpi._topology.fusion import may_split
-from polyhoop_mpi._world import BATCH_SIZE, Kind, Record, World
+from polyhoop_mpi._world import BATCH_SIZE, SIFTED_AT_ONCE, Kind, Record, World
 
 
 @inline
@@ -69,8 +69,8 @@ def survey(world: World, thread: int) -> None:
             purge(world, own)
         start, stop = own.start + 0, own.start + whole_lanes(own.own_pairs) + own.other_pairs
         while start < stop:
-            sift(world, batch, start, min(stop, start + BATCH_SIZE), reach * reach)
-            start += BATCH_SIZE
+            sift(world, batch, start, min(stop, start + SIFTED_AT_ONCE), reach * reach)
+            start += SIFTED_AT_ONCE
             if batch.count >= BATCH_SIZE:
                 _examine(world, batch, for_fusion)
     _examine(world, batch, for_fusion)

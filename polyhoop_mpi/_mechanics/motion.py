@@ -2,6 +2,8 @@
 
 import math
 
+import numpy as np
+
 from polyhoop_mpi._compile.jit import inline, task
 from polyhoop_mpi._compile.lane_memory import load, load_points, store_points
 from polyhoop_mpi._compile.lanes import (
@@ -18,15 +20,18 @@ from polyhoop_mpi._compile.lanes import (
     splat,
     vectors,
 )
+from polyhoop_mpi._compile.native import prefetch
 from polyhoop_mpi._contacts.sections import review
 from polyhoop_mpi._mechanics import activity, outline
 from polyhoop_mpi._mechanics.shape import has_run_away, measure, meets_fate, wrap
 from polyhoop_mpi._world import NONE, Record, World
 
+_LOOKAHEAD = 256
+
 
 @inline
-def _edges(world: World, vertex: int) -> Vectors:
-    return load_points(world.position, vertex + 1) - load_points(world.position, vertex)
+def _edges(position: np.ndarray, vertex: int) -> Vectors:
+    return load_points(position, vertex + 1) - load_points(position, vertex)
 
 
 @inline
@@ -44,25 +49,32 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
     body_x, body_y = activity.body_force(polygon)
 
     last = first + size - WIDTH
-    e = _edges(world, last)
-    pull = outline.tension_pull(slack_tension, stiffness, e, load(l0, last))
+    e = _edges(position, last)
+    pull = e * outline.tension_by_length(slack_tension, stiffness, e, load(l0, last))
     if not plain and k_b != 0.0:
-        pull += outline.bending_pull(k_b, _edges(world, last - 1), e, _edges(world, last + 1))
+        pull += outline.bending_pull(k_b, _edges(position, last - 1), e, _edges(position, last + 1))
 
     fastest, index, count = splat(0.0), lane_numbers(), splat(size)
     i = first + 0
+    e_ahead = _edges(position, i)
+    tension_ahead = outline.tension_by_length(slack_tension, stiffness, e_ahead, load(l0, i))
     while i < first + size:
-        e_earlier, pull_earlier = e, pull
+        e_earlier, pull_earlier, e, tension = e, pull, e_ahead, tension_ahead
+        # The root and the division are slow, so they start one round before they are needed.
+        e_ahead, l0_ahead = _edges(position, i + WIDTH), load(l0, i + WIDTH)
+        tension_ahead = outline.tension_by_length(slack_tension, stiffness, e_ahead, l0_ahead)
         r, v = load_points(position, i), load_points(velocity, i)
-        e = load_points(position, i + 1) - r
+        prefetch(position, 2 * i + _LOOKAHEAD)
+        prefetch(velocity, 2 * i + _LOOKAHEAD)
+        prefetch(force, 2 * i + _LOOKAHEAD)
         e_before = preceding(e_earlier, e)
         n = perp(e_before + e)
-        pull = outline.tension_pull(slack_tension, stiffness, e, load(l0, i))
+        pull = e * tension
         f = load_points(force, i) + vectors(body_x, body_y)
         f = multiply_add(-c_v, v, multiply_add(suction, n, f))
         if not plain:
             if k_b != 0.0:
-                pull += outline.bending_pull(k_b, e_before, e, _edges(world, i + 1))
+                pull += outline.bending_pull(k_b, e_before, e, _edges(position, i + 1))
             if polygon.rho != 0.0:
                 f += outline.buoyancy(rho_g_phi, r.y, e_before, e, n) + outline.drag(rho_c_d, v, n)
         v = multiply_add(dt, f + (pull - preceding(pull_earlier, pull)), v)

@@ -17,10 +17,10 @@ def rest_scale(polygon: Record, rest_sum: float) -> float:
 
 
 @inline
-def tension_pull(slack_tension: float, stiffness: float, e: Vectors, l0: Lanes) -> Vectors:
-    """T t, with T = (gamma - k_l) + k_l σ l / l0, in one division."""
+def tension_by_length(slack_tension: float, stiffness: float, e: Vectors, l0: Lanes) -> Lanes:
+    """T / l, with T = (gamma - k_l) + k_l σ l / l0, in one division."""
     l = sqrt(dot(e, e))
-    return e * ((slack_tension * l0 + stiffness * l) / (l * l0))
+    return (slack_tension * l0 + stiffness * l) / (l * l0)
 
 
 @inline

@@ -12,6 +12,8 @@ from polyhoop_mpi._compile.lanes import (
     cross,
     dot,
     lane_numbers,
+    maximum,
+    minimum,
     preceding,
     select,
     splat,
@@ -41,7 +43,7 @@ def measure(world: World, polygon: Record, slot: Record) -> bool:
     )
     origin = vectors(position[2 * first], position[2 * first + 1])
     twice_area, index, count = splat(0.0), lane_numbers(), splat(size)
-    misshapen = kinked = index < 0.0
+    most, least, sharpest = splat(0.0), splat(math.inf), splat(math.inf)
     e = origin - vectors(position[2 * first - 2], position[2 * first - 1])
     i = 0
     while i < size:
@@ -49,13 +51,14 @@ def measure(world: World, polygon: Record, slot: Record) -> bool:
         e_earlier, e = e, load_points(position, first + i + 1) - r
         real = index < count
         twice_area += select(real, cross(r - origin, e), 0.0)
-        misshapen |= real & ((dot(e, e) > longest) | (dot(e, e) < shortest))
-        kinked |= real & (dot(preceding(e_earlier, e), e) <= 0.0)
+        squared = select(real, dot(e, e), math.nan)
+        most, least = maximum(squared, most), minimum(squared, least)
+        sharpest = minimum(select(real, dot(preceding(e_earlier, e), e), math.nan), sharpest)
         index += WIDTH
         i += WIDTH
     polygon.area = 0.5 * total(twice_area)
-    slot.misshapen = bits(misshapen) != 0
-    return bits(kinked) != 0
+    slot.misshapen = bits((most > longest) | (least < shortest)) != 0
+    return bits(sharpest <= 0.0) != 0
 
 
 @inline

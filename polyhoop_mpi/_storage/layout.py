@@ -12,6 +12,7 @@ from polyhoop_mpi._world import (
     DUMMY_POINTS,
     LEAD,
     NONE,
+    OVERREAD,
     SECTION_SIZE,
     TRAIL,
     Task,
@@ -62,12 +63,12 @@ def _pack_vertices(world: World, sizes: np.ndarray) -> None:
     ends = _DUMMIES + offsets_of(slots["room"] + LEAD + TRAIL)
     starts, places, end = slots["first"].astype(np.int64), ends[:-1] + LEAD, int(ends[-1])
     for name, width in (("position", 2), ("velocity", 2), ("rest_length", 1)):
-        world.resize("force", width * (end + 1))
+        world.resize("force", width * (end + OVERREAD))
         world.force[:] = 0.0
         _copy_runs(getattr(world, name), width * starts, world.force, width * places, width * sizes)
         world.swap(name, "force")
-    world.resize("force", 2 * (end + 1))
-    world.resize("section_of", end + 1)
+    world.resize("force", 2 * (end + OVERREAD))
+    world.resize("section_of", end + OVERREAD)
     world.position[: 2 * _DUMMIES], world.force[: 2 * _DUMMIES] = DUMMY_POINTS, 0.0
     slots["first"], world.tally["vertex_end"] = places, end
 

@@ -6,7 +6,7 @@ from polyhoop_mpi._compile.heap import reserve
 from polyhoop_mpi._compile.jit import inline, routine, task
 from polyhoop_mpi._contacts.sections import drop_sections, open_sections
 from polyhoop_mpi._mechanics.shape import measure, meets_fate, wrap
-from polyhoop_mpi._world import LEAD, NONE, TRAIL, Record, World
+from polyhoop_mpi._world import LEAD, NONE, OVERREAD, TRAIL, Record, World
 
 
 @routine
@@ -14,7 +14,7 @@ def claim_room(world: World, room: int) -> int:
     """Room for so many vertices, at the end of the arrays. Returns the index of the first."""
     first = world.tally.vertex_end + LEAD
     world.tally.vertex_end = end = first + room + TRAIL
-    end += 1  # the last group of lanes reads one point farther
+    end += OVERREAD
     reserve(world, "position", 2 * end)
     reserve(world, "velocity", 2 * end)
     reserve(world, "force", 2 * end)
