@@ -180,8 +180,6 @@ BATCH = _record(
     ("count", "i8"),
     ("varied", "i8"),  # else the first WIDTH laws stand for all
     ("shared", "i8"),  # other threads add to the same vertices
-    ("on_vertex", "f8", (2 * _BATCH_ROOM,)),
-    ("on_end", "f8", (2 * _BATCH_ROOM,)),
     ("pairs", "u4", (2 * _BATCH_ROOM,)),
     *((name, "f8", (_BATCH_ROOM,)) for name in ("k_h", "mu", "by_start", "by_end")),
     *((name, "f8", (_BATCH_ROOM,)) for name in ("u_x", "u_y", "distance", "xi", "weight")),

@@ -72,11 +72,6 @@ def load(typing: Any, array: Any, start: Any) -> Any:
 
 
 @intrinsic
-def load_two(typing: Any, array: Any, start: Any) -> Any:
-    return _loader(array, 2)
-
-
-@intrinsic
 def load_wide(typing: Any, array: Any, start: Any) -> Any:
     return _loader(array, WIDE)
 
@@ -129,7 +124,7 @@ def copy_two(typing: Any, target: Any, to: Any, source: Any, start: Any) -> Any:
 
 @intrinsic
 def load_places(typing: Any, table: Any, start: Any) -> Any:
-    """Every second entry of `table` from `start` on, as places for `gather`."""
+    """Every second entry of `table` from `start` on, as places for `gather` and `scatter_add`."""
 
     def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
         array = _Array(context, builder, table, values[0])
@@ -156,17 +151,32 @@ def gather(typing: Any, points: Any, places: Any, shift: Any) -> Any:
     return _POINTS(points, _PLACES, _INDEX), generate
 
 
-@intrinsic
-def add_to(typing: Any, array: Any, start: Any, lanes: Any, atomically: Any) -> Any:
+def _scatter(points: Any, combine: Any) -> Any:
     def generate(context: Any, builder: Any, sig: Any, values: Any) -> None:
-        target, at, value = _Array(context, builder, array, values[0]), values[1], values[2]
-        with builder.if_else(values[3]) as (shared, alone):
-            with shared:
-                for k in range(lanes.width):
-                    pointer = builder.bitcast(target.pointer(at, k, 1), target.element.as_pointer())
-                    part = builder.extract_element(value, cgutils.int32_t(k))
-                    builder.atomic_rmw("fadd", pointer, part, "monotonic")
-            with alone:
-                target.store(builder.fadd(target.load(at, 0, lanes.width), value), at, 0)
+        array = _Array(context, builder, points, values[0])
+        places = _shifted(builder, values[1], values[2])
+        for at, point in zip(places, _to_points(context, builder, values[3]), strict=True):
+            combine(builder, array, at, point)
 
-    return types.void(array, _INDEX, lanes, types.boolean), generate
+    return types.void(points, _PLACES, _INDEX, _POINTS), generate
+
+
+@intrinsic
+def scatter_add(typing: Any, points: Any, places: Any, shift: Any, value: Any) -> Any:
+    """Add lane by lane, so that a place may come up more than once."""
+
+    def add(builder: Any, array: _Array, at: Any, point: Any) -> None:
+        array.store(builder.fadd(array.load(at, 0, 2), point), at, 0)
+
+    return _scatter(points, add)
+
+
+@intrinsic
+def scatter_add_atomically(typing: Any, points: Any, places: Any, shift: Any, value: Any) -> Any:
+    def add(builder: Any, array: _Array, at: Any, point: Any) -> None:
+        for axis in (0, 1):
+            pointer = builder.bitcast(array.pointer(at, axis, 1), array.element.as_pointer())
+            part = builder.extract_element(point, cgutils.int32_t(axis))
+            builder.atomic_rmw("fadd", pointer, part, "monotonic")
+
+    return _scatter(points, add)

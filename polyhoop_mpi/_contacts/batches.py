@@ -8,7 +8,7 @@ import math
 from polyhoop_mpi._compile.jit import inline, routine
 from polyhoop_mpi._compile.lane_memory import copy_two, load, load_places, store
 from polyhoop_mpi._compile.lanes import WIDTH, bits
-from polyhoop_mpi._compile.native import lowest_bit
+from polyhoop_mpi._compile.native import lowest_bit, prefetch
 from polyhoop_mpi._contacts.law import approach, touches
 from polyhoop_mpi._contacts.search import pad
 from polyhoop_mpi._world import Record, World
@@ -86,12 +86,18 @@ def assign_laws(world: World, batch: Record, spare_thick_outline: bool) -> None:
 
 @inline
 def measure_batch(world: World, batch: Record) -> None:
-    """Fill in the geometry of each pair. The laws must be in place."""
+    """Fill in the geometry of each pair, in a loop of its own: its root and division are slow."""
     position, pairs, count, varied = world.position, batch.pairs, batch.count, batch.varied
+    velocity, force = world.velocity, world.force
     pad(pairs, 0, count)
     k = 0
     while k < count:
         vertices, edges = load_places(pairs, 2 * k), load_places(pairs, 2 * k + 1)
+        for i in range(0, WIDTH, WIDTH - 1):  # for the loop that applies the forces
+            prefetch(velocity, vertices[i])
+            prefetch(force, vertices[i])
+            prefetch(velocity, edges[i])
+            prefetch(force, edges[i])
         by_start, by_end = load(batch.by_start, k * varied), load(batch.by_end, k * varied)
         u, distance, xi, weight = approach(position, vertices, edges, by_start, by_end)
         store(batch.u_x, k, u.x)

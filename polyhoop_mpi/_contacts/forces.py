@@ -4,16 +4,13 @@ Each contribution is rounded to a multiple of one power of two. Sums of those ar
 order, and with it the lists, the threads and the ranks, cannot change a bit.
 """
 
-import numpy as np
-
 from polyhoop_mpi._compile.jit import inline, task
 from polyhoop_mpi._compile.lane_memory import (
-    add_to,
     gather,
     load,
     load_places,
-    load_two,
-    store_points,
+    scatter_add,
+    scatter_add_atomically,
 )
 from polyhoop_mpi._compile.lanes import WIDTH, multiply_add, vectors
 from polyhoop_mpi._compile.native import call_kernel, prefetch
@@ -25,22 +22,9 @@ from polyhoop_mpi._world import BATCH_SIZE, NONE, SIFTED_AT_ONCE, Record, Task, 
 _LOOKAHEAD = 4  # sections
 
 
-@inline
-def _distribute(force: np.ndarray, batch: Record, atomically: bool) -> None:
-    """The start of the edge gets what makes the three forces cancel exactly."""
-    k, count = 0, batch.count
-    while k < count:
-        vertex, edge = batch.pairs[np.uint64(2 * k)], batch.pairs[np.uint64(2 * k + 1)]
-        on_vertex, on_end = load_two(batch.on_vertex, 2 * k), load_two(batch.on_end, 2 * k)
-        add_to(force, vertex, on_vertex, atomically)
-        add_to(force, edge, -on_vertex - on_end, atomically)
-        add_to(force, edge + 2, on_end, atomically)
-        k += 1
-
-
 @task
 def apply_batch(world: World, which: int) -> None:
-    """Add a batch's forces and empty it. Short loops overlap better in the CPU than one."""
+    """Add a batch's forces and empty it. The three forces of a pair cancel exactly."""
     model, velocity, force, batch = world.model, world.velocity, world.force, world.batches[which]
     pairs, count, varied, rounder = batch.pairs, batch.count, batch.varied, model.rounder
     if varied:
@@ -55,13 +39,17 @@ def apply_batch(world: World, which: int) -> None:
         w = multiply_add(-xi, gather(velocity, edges, 1) - v_start, w)
         k_h, mu, weight = load(batch.k_h, law), load(batch.mu, law), load(batch.weight, k)
         f = contact_force(model, k_h, mu, weight, u, load(batch.distance, k), w)
-        store_points(batch.on_vertex, k, (f + rounder) - rounder)
-        store_points(batch.on_end, k, rounder - multiply_add(xi, f, rounder))
+        on_vertex = (f + rounder) - rounder
+        on_end = rounder - multiply_add(xi, f, rounder)
+        if batch.shared:
+            scatter_add_atomically(force, vertices, 0, on_vertex)
+            scatter_add_atomically(force, edges, 0, -on_vertex - on_end)
+            scatter_add_atomically(force, edges, 1, on_end)
+        else:
+            scatter_add(force, vertices, 0, on_vertex)
+            scatter_add(force, edges, 0, -on_vertex - on_end)
+            scatter_add(force, edges, 1, on_end)
         k += WIDTH
-    if batch.shared:
-        _distribute(force, batch, True)
-    else:
-        _distribute(force, batch, False)
     batch.count = 0
 
 
@@ -98,8 +86,6 @@ def _prefetch(world: World, section: int) -> None:
     prefetch(world.sections, section + 3 * _LOOKAHEAD)
     for line in range(5):
         prefetch(world.position, 2 * later.first + 8 * line)
-        prefetch(world.velocity, 2 * later.first + 8 * line)
-        prefetch(world.force, 2 * later.first + 8 * line)
         prefetch(world.pairs, 2 * later.start + 16 * line)
 
 

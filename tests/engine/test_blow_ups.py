@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-
 from layouts import REMESHING, stored
-from polyhoop_mpi._errors import SimulationError
 from shapes import circle
 from trials import prepare, running
+
+from polyhoop_mpi._errors import SimulationError
 
 
 @pytest.mark.parametrize("dt", [3e-4, 1e-3, 1e-2, 1e3])

@@ -1,7 +1,6 @@
 """Kernels compiled for another CPU, or with bounds checks, must give the very same bits."""
 
 import pytest
-
 from launching import run_cli, same_bits
 from layouts import TESTS
 

@@ -2,18 +2,18 @@
 
 import numpy as np
 import pytest
+import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
-
-import twins
 from launching import same_ensemble
 from layouts import REMESHING, SPREAD, account, cluster, spread_out, stored
+from shapes import blob, circle
+from trials import prepare, running, state_of
+
 from polyhoop_mpi._engine import phases
 from polyhoop_mpi._parallel.communicator import serial
 from polyhoop_mpi._storage.polygons import extract, live_rows
 from polyhoop_mpi._world import DUMMY_VERTEX, Kind
-from shapes import blob, circle
-from trials import prepare, running, state_of
 
 BUSY = REMESHING | {"l_min": 0.07, "l_max": 0.15, "A_max": 0.82, "alpha": 8, "gamma": 3e3}
 

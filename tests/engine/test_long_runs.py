@@ -1,8 +1,8 @@
 """Trajectories are chaotic, so long runs are compared with PolyHoop C++ by their statistics."""
 
 import pytest
-
 from layouts import same_as_alone, stored
+
 from polyhoop_mpi import Simulation
 
 

@@ -1,15 +1,15 @@
 import numpy as np
 import pytest
 import shapely
-
 from launching import same_ensemble
 from layouts import REMESHING, SPREAD, cluster, same_as_alone, spread_out, stored, whole
+from shapes import circle, traced
+from trials import prepare
+
 from polyhoop_mpi._engine.engine import Outcome
 from polyhoop_mpi._errors import SimulationError
 from polyhoop_mpi._parallel.communicator import serial, world
 from polyhoop_mpi._parallel.strips import ONE_STRIP, balanced_strips
-from shapes import circle, traced
-from trials import prepare
 
 pytestmark = pytest.mark.mpi(min_size=3)
 LIVING = SPREAD | REMESHING | {"A_max": 0.9}
