@@ -45,9 +45,7 @@ def main() -> None:
     update = measure("stepping", workload="grown")["ns"] * 1e-9
     tiny = measure("stepping", 2, workload="default", steps=10_000, min_vertices_per_rank=1)
     fixed = tiny["step_seconds"] / tiny["steps"]
-    print(
-        f"\nMeasured: {update * 1e9:.1f} ns an update; {fixed * 1e6:.0f} µs a step on 2 bare ranks."
-    )
+    print(f"\nMeasured: {update * 1e9:.1f} ns an update; {fixed * 1e6:.0f} µs a bare step.")
     heading("model of efficiency", "32 ranks", "256", "1,024", "below 50% from")
     for name, result in counts.items():
         shares = (f"{efficiency(ranks, result, update, fixed):.0%}" for ranks in (32, 256, 1024))
