@@ -102,10 +102,10 @@ class Parameters:
         0.0, NOT_NEGATIVE, "L", "margin of the contact lists; 0 for automatic", speed_only=True
     )
     min_vertices_per_rank: int = _key(
-        1500, POSITIVE, "", "ranks stay idle rather than own fewer", speed_only=True
+        3000, POSITIVE, "", "ranks stay idle rather than own fewer", speed_only=True
     )
     min_vertices_per_thread: int = _key(
-        1500, POSITIVE, "", "threads stay idle rather than work on fewer", speed_only=True
+        2000, POSITIVE, "", "threads stay idle rather than work on fewer", speed_only=True
     )
 
 

@@ -5,6 +5,8 @@ runs of outline that reach into that box, by whichever ranks have them. When a r
 territory, or a message its buffer, the reduction says so, and all ranks agree on new ones.
 """
 
+from typing import Any
+
 import numpy as np
 
 from polyhoop_mpi._contacts import ghosts
@@ -26,6 +28,7 @@ class Halo:
         self._outbox = self._inbox = np.zeros(0)
         self._links: list[tuple[int, np.ndarray, np.ndarray]] = []
         self._requests: list[object] = []
+        self._wait_all: Any = comm.mpi and mpi_module().Request.Waitall
         self.bytes_sent = 0
         world.resize("peers", 0)
         self._tally["outgrown"] = 1
@@ -36,21 +39,21 @@ class Halo:
         return int(self._sums[_POLYGONS])
 
     def start(self) -> None:
-        tally, mpi = self._tally, self._comm.mpi
-        if mpi is None:
+        tally = self._tally
+        if self._comm.mpi is None:
             self._sums[_POLYGONS] = tally["own_polygons"]
             return
         fits = ghosts.pack(self._world, self._outbox)
         blown_up = tally["blown_up"] != NONE
         self._report[:] = tally["outgrown"] or not fits, blown_up, tally["own_polygons"]
-        self._requests = [mpi.Iallreduce(self._report, self._sums)]
         self._post(fits)
 
     def finish(self) -> bool:
         """False, on all ranks, if one of them had blown up."""
         if self._comm.mpi is None:
             return bool(self._tally["blown_up"] == NONE)
-        mpi_module().Request.Waitall(self._requests)
+        self._wait_all(self._requests)
+        self._comm.mpi.Allreduce(self._report, self._sums)
         if self._sums[_BLOWN_UP]:
             return False
         if self._sums[_RENEW]:
@@ -59,7 +62,7 @@ class Halo:
         return True
 
     def _post(self, fits: bool) -> None:
-        mpi = self._comm.mpi
+        mpi, self._requests = self._comm.mpi, []
         for rank, outgoing, incoming in self._links:
             message = outgoing[: 2 * int(outgoing[0]) if fits else 0]
             self._requests += mpi.Irecv(incoming, rank, _TAG), mpi.Isend(message, rank, _TAG)
@@ -93,7 +96,7 @@ class Halo:
         for k, rank in enumerate(ranks.tolist()):
             requests.append(comm.mpi.Irecv(in_room[k : k + 1], rank, _TAG))
             requests.append(comm.mpi.Isend(out_room[k : k + 1], rank, _TAG))
-        mpi_module().Request.Waitall(requests)
+        self._wait_all(requests)
 
         peers["out_room"], peers["out_start"] = out_room, np.cumsum(out_room) - out_room
         peers["in_start"] = np.cumsum(in_room) - in_room
@@ -101,6 +104,5 @@ class Halo:
         outgoing = np.split(self._outbox, 2 * peers["out_start"][1:])
         incoming = np.split(self._inbox, 2 * peers["in_start"][1:])
         self._links = list(zip(ranks.tolist(), outgoing, incoming, strict=False))
-        self._requests = []
         self._post(ghosts.pack(world, self._outbox))
-        mpi_module().Request.Waitall(self._requests)
+        self._wait_all(self._requests)

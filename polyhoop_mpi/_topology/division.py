@@ -124,7 +124,7 @@ def _halves(mother: Ensemble, h: float, seed: int, step: int) -> Ensemble | None
     parent = Parents(mother)
     cx, cy, ux, uy = _division_line(parent.points)
     if ux == uy == 0:
-        angle = math.pi * uniforms(seed, mother.polygons["id"], step, Purpose.DIVISION_AXIS)[0]
+        angle = math.tau * uniforms(seed, mother.polygons["id"], step, Purpose.DIVISION_AXIS)[0]
         ux, uy = math.cos(angle), math.sin(angle)
     for chord in _chords(parent.points, (cx, cy, ux, uy)):
         for move in _MOVES:
