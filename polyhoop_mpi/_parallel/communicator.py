@@ -43,7 +43,7 @@ class Communicator:
 
     def barrier(self) -> None:
         if self.mpi is not None:
-            self.mpi.Barrier()
+            wait_yielding([self.mpi.Ibarrier()])
 
     def rest(self) -> None:
         """A barrier in which those who wait leave their cores to those who work."""
@@ -76,7 +76,7 @@ class Communicator:
             result = result.astype(np.int64)
         if self.mpi is not None:
             mpi = mpi_module()
-            self.mpi.Allreduce(mpi.IN_PLACE, result, getattr(mpi, operation))
+            wait_yielding([self.mpi.Iallreduce(mpi.IN_PLACE, result, getattr(mpi, operation))])
         return result
 
     def exchange(
@@ -93,7 +93,7 @@ class Communicator:
         for rank, part in parts.items():
             sent[rank] = len(part)
         expected = np.empty_like(sent)
-        self.mpi.Alltoall(sent, expected)
+        wait_yielding([self.mpi.Ialltoall(sent, expected)])
 
         incoming = {}
         requests = []
@@ -107,7 +107,7 @@ class Communicator:
         for rank, part in parts.items():
             for message in _messages(part):
                 requests.append(self.mpi.Isend(message, rank, _EXCHANGE_TAG))
-        mpi_module().Request.Waitall(requests)
+        wait_yielding(requests)
         return incoming
 
     def first(self, count: int) -> "Communicator | None":
@@ -159,6 +159,12 @@ class Communicator:
 def _messages(array: np.ndarray) -> list[np.ndarray]:
     data = array.view(np.uint8)
     return [data[at : at + _LONGEST_MESSAGE] for at in range(0, len(data), _LONGEST_MESSAGE)]
+
+
+def wait_yielding(requests: list[Any]) -> None:
+    """Wait without a nap. MPI's own waits can spin out a time slice that another rank needs."""
+    while requests and not requests[0].Testall(requests):
+        os.sched_yield()
 
 
 def wait_resting(request: Any) -> None:

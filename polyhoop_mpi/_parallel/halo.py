@@ -5,12 +5,10 @@ runs of outline that reach into that box, by whichever ranks have them. When a r
 territory, or a message its buffer, the reduction says so, and all ranks agree on new ones.
 """
 
-from typing import Any
-
 import numpy as np
 
 from polyhoop_mpi._contacts import ghosts
-from polyhoop_mpi._parallel.communicator import Communicator, mpi_module
+from polyhoop_mpi._parallel.communicator import Communicator, wait_yielding
 from polyhoop_mpi._world import NONE, PEER, Kind, World
 
 _TAG = 1
@@ -28,7 +26,6 @@ class Halo:
         self._outbox = self._inbox = np.zeros(0)
         self._links: list[tuple[int, np.ndarray, np.ndarray]] = []
         self._requests: list[object] = []
-        self._wait_all: Any = comm.mpi and mpi_module().Request.Waitall
         self.bytes_sent = 0
         world.resize("peers", 0)
         self._tally["outgrown"] = 1
@@ -47,13 +44,13 @@ class Halo:
         blown_up = tally["blown_up"] != NONE
         self._report[:] = tally["outgrown"] or not fits, blown_up, tally["own_polygons"]
         self._post(fits)
+        self._requests.append(self._comm.mpi.Iallreduce(self._report, self._sums))
 
     def finish(self) -> bool:
         """False, on all ranks, if one of them had blown up."""
         if self._comm.mpi is None:
             return bool(self._tally["blown_up"] == NONE)
-        self._wait_all(self._requests)
-        self._comm.mpi.Allreduce(self._report, self._sums)
+        wait_yielding(self._requests)
         if self._sums[_BLOWN_UP]:
             return False
         if self._sums[_RENEW]:
@@ -79,7 +76,7 @@ class Halo:
     def _renew(self) -> None:
         world, comm = self._world, self._comm
         own, lands = self._own_territory(), np.empty((comm.size, 4))
-        comm.mpi.Allgather(own, lands)
+        wait_yielding([comm.mpi.Iallgather(own, lands)])
         ranks = np.flatnonzero(((lands[:, :2] <= own[2:]) & (lands[:, 2:] >= own[:2])).all(axis=1))
         ranks = ranks[ranks != comm.rank]
         world.assign("peers", np.zeros(len(ranks), PEER))
@@ -96,7 +93,7 @@ class Halo:
         for k, rank in enumerate(ranks.tolist()):
             requests.append(comm.mpi.Irecv(in_room[k : k + 1], rank, _TAG))
             requests.append(comm.mpi.Isend(out_room[k : k + 1], rank, _TAG))
-        self._wait_all(requests)
+        wait_yielding(requests)
 
         peers["out_room"], peers["out_start"] = out_room, np.cumsum(out_room) - out_room
         peers["in_start"] = np.cumsum(in_room) - in_room
@@ -105,4 +102,4 @@ class Halo:
         incoming = np.split(self._inbox, 2 * peers["in_start"][1:])
         self._links = list(zip(ranks.tolist(), outgoing, incoming, strict=False))
         self._post(ghosts.pack(world, self._outbox))
-        self._wait_all(self._requests)
+        wait_yielding(self._requests)
