@@ -56,7 +56,7 @@ def start(workload: str, threads: int = 1, cells: int | None = None, **values: A
 
 
 def engine_of(simulation: Simulation) -> Engine:
-    return simulation._stepper.engine
+    return simulation._driver.engine
 
 
 def timed(engine: Engine, steps: int) -> dict[str, Any]:
@@ -83,7 +83,7 @@ def beside_baseline(workload: str) -> dict[str, Any]:
     """Our whole run, and in the middle of each stretch of it the baseline on that state."""
     _, settling, steps, stretches = WORKLOAD[workload]
     simulation = start(workload)
-    engine, case = engine_of(simulation), simulation._stepper.case
+    engine, case = engine_of(simulation), simulation._driver.case
     engine.advance(settling)
     parts = []
     for _ in range(stretches):
@@ -131,7 +131,7 @@ def footprint(workload: str, steps: int, **options: Any) -> dict[str, Any]:
     with tempfile.TemporaryDirectory(dir=WORK) as folder:
         path = Path(comm.broadcast(folder), "frame.vtkhdf")
         started = time.perf_counter()
-        write_frame(path, engine.snapshot(), simulation._stepper.case, comm, 1)
+        write_frame(path, engine.snapshot(), simulation._driver.case, comm, 1)
         result["frame_seconds"], size = time.perf_counter() - started, path.stat().st_size
         comm.barrier()
         if comm.rank == 0:
@@ -151,7 +151,7 @@ def grow() -> dict[str, Any]:
     simulation = Simulation.from_example("growth", threads=1)
     engine = engine_of(simulation)
     result = timed(engine, 10**7)
-    write_frame(GROWN_TISSUE, engine.snapshot(), simulation._stepper.case, world(), 0)
+    write_frame(GROWN_TISSUE, engine.snapshot(), simulation._driver.case, world(), 0)
     return result | {"polygons": engine.polygon_count}
 
 

@@ -1,4 +1,4 @@
-"""Scaling beyond this machine: counts on 8 and 32 ranks, and a model that is built on them.
+"""Scaling beyond the cores at hand: counts on 8 and 32 ranks, and a model that is built on them.
 
     python benchmarks/strips.py
 

@@ -29,12 +29,13 @@ LEAD, TRAIL = 1, WIDTH - 1
 OVERREAD = WIDTH + 1  # kernels read, and ignore, this many vertices beyond that
 
 # The first vertices are dummies, a point far from an edge. They pad lists of pairs to whole lanes.
+# Nothing reads the forces that land on them.
 DUMMY_POINTS = (0.5, 1e30, -1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 2.0, 0.0)
 DUMMY_VERTEX, DUMMY_EDGE = 0, 2
 
 
 class Task(IntEnum):
-    """Kernels that are called through `World.tasks`."""
+    """Kernels that are called through `World.tasks`. Each takes one integer, needed or not."""
 
     SEARCH = 0
     INTERIOR = 1
@@ -95,6 +96,7 @@ TALLY = _record(
     ("rows", "i8"),  # of `polygons` in use, removed ones (size 0) included
     ("vertex_end", "i8"),
     ("tidy_vertex_end", "i8"),  # as it was after the last layout
+    ("tidy_own_vertices", "i8"),
     ("pair_end", "i8"),
     ("section_end", "i8"),
     ("free_section", "i8"),
@@ -118,7 +120,7 @@ TALLY = _record(
     ("widest", "f8", (GRID_LEVELS,)),  # half the largest box on each level
     ("lap", "i8"),
     ("nanoseconds", "i8", (len(Phase),)),
-    i8="step vertex_updates searches flagged_count dirty_count due_count export_count ghost_count",
+    i8="step vertex_updates flagged_count dirty_count due_count export_count ghost_count",
 )
 
 # Where and how a polygon is stored; row for row with `polygons`.
@@ -145,7 +147,7 @@ SECTION = _record(
     ("own_pairs", "u4"),
     ("other_pairs", "u4"),
     ("next", "i4"),  # in its polygon, or in a chain of unused sections
-    ("next_deferred", "i4"),
+    ("next_noted", "i4"),  # in its thread's chain of deferred lists, or later of strayed sections
     ("kind", "i1"),
     ("stale", "i1"),  # its list may name a section that has been searched since
     ("border", "i1"),  # its list reaches a ghost, or a polygon of another thread

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import twins
 from launching import ROOT
+from trials import forces_of
 
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._case.start import starting_source
@@ -55,9 +56,7 @@ def test_forces_equal_those_by_brute_force(state, threads):
 def test_forces_and_steps_equal_the_engines(state):
     ensemble, case, moving = state
     engine = Engine(case, serial(), 1, lambda: iter([ensemble.take(slice(None))]))
-    ids = ensemble.polygons["id"][ensemble.polygons["rigid"] == 0]
-    by_id = engine.forces()
-    expected = np.concatenate([by_id[i] for i in ids])
+    expected = forces_of(engine)
     # The engine rounds each contact force to a fixed grid, to make sums independent of order.
     np.testing.assert_allclose(baseline.forces(ensemble, case)[moving], expected, atol=1e-4)
     assert baseline.time_steps(ensemble, case, steps=2) > 0

@@ -79,7 +79,8 @@ def test_cli_page(follow, tmp_path):
 def test_page_for_polyhoop_users(follow, tmp_path):
     cell = default_cell()
     write_off(tmp_path / "ensemble.off", cell.points / 2, cell.sizes, cell.phase, cell.ids != 0)
-    assert set(follow("from-polyhoop.md")["sim"].frame()["gamma"]) == {1e4}
+    swept = follow("from-polyhoop.md")["sim"].frame()
+    assert set(swept["gamma"]) == {1e4} and swept["area"].sum() < 1.5
     assert polyhoop_mpi.Run("output")[0]["area"] == pytest.approx([0.782], abs=1e-3)
     assert (tmp_path / "output/frame000003.vtp").exists()
 

@@ -7,10 +7,13 @@ import numpy as np
 from polyhoop_mpi._case.populate import populate
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._case.start import starting_source
+from polyhoop_mpi._engine import phases
 from polyhoop_mpi._engine.engine import Engine
 from polyhoop_mpi._ensemble import Ensemble, Outlines
 from polyhoop_mpi._io.off import read_off
 from polyhoop_mpi._parallel.communicator import serial
+from polyhoop_mpi._storage.layout import lay_out
+from polyhoop_mpi._storage.polygons import deposit, extract, live_rows, vertices_of
 
 # No growth, division or remeshing.
 FIXED_MESH = {"alpha": 0.0, "A_max": np.inf, "l_min": 0.0, "l_max": 100.0}
@@ -49,6 +52,20 @@ def derived(engine, name):
 
 
 def forces_of(engine):
-    """The forces on the vertices of the non-rigid polygons, in the order of their ids."""
-    forces, polygons = engine.forces(), state_of(engine).polygons
-    return np.concatenate([forces[i] for i in polygons["id"][polygons["rigid"] == 0].tolist()])
+    """The forces on the vertices of the non-rigid polygons, in the order of their ids.
+
+    They are read off a step with no remeshing or division, which is then undone.
+    """
+    world = engine._world
+    rows = live_rows(world)
+    rows = rows[np.argsort(world.polygons["id"][rows])]
+    before, tally = extract(world, rows), world.tally.copy()
+    phases.add_interior_contacts(world)
+    phases.finish_step(world)
+    change = vertices_of(world, rows)["velocity"] - before.vertices["velocity"]
+    for name in ("step", "blown_up"):
+        world.tally[name] = tally[name]
+    world.polygons["size"][rows] = 0
+    deposit(world, before)
+    lay_out(world, 1)
+    return change / world.model["dt"]

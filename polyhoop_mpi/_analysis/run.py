@@ -1,7 +1,7 @@
 """The frames in a run's folder."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import overload
@@ -14,7 +14,7 @@ from polyhoop_mpi._io import names
 from polyhoop_mpi._io.frame_file import DamagedFrame
 
 
-class Run(Sequence[Frame]):
+class Run:
     """The frames that are in a folder now, in order. Each is opened when it is asked for."""
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:

@@ -6,6 +6,7 @@ import functools
 import math
 import os
 import platform
+import resource
 from pathlib import Path
 
 import numpy as np
@@ -109,9 +110,5 @@ def control_group_memory(groups: str, root: Path) -> float:
 
 def _process_memory() -> float:
     """The limit that `ulimit -v` sets."""
-    try:
-        import resource
-    except ImportError:  # Windows
-        return math.inf
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     return math.inf if limit == resource.RLIM_INFINITY else limit

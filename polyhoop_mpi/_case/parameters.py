@@ -55,7 +55,7 @@ class Parameters:
     dt: float = _key(1e-4, POSITIVE, "T", "time step")
     seed: int = _key(0, NOT_NEGATIVE, "", "seed of all random numbers")
     rigid: int = _key(0, NOT_NEGATIVE, "", "how many of the first polygons never move", "Nr")
-    max_polygons: int = _key(0, NOT_NEGATIVE, "", "stop at this many polygons; 0 for no limit")
+    max_polygons: int = _key(0, NOT_NEGATIVE, "", "stop at this many movable polygons; 0 for none")
 
     h: float = _key(0.01, POSITIVE, "L", "thickness of an outline")
     l_min: float = _key(0.02, NOT_NEGATIVE, "L", "shorter edges are merged away")

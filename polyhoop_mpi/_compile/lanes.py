@@ -258,14 +258,6 @@ def bits(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def lane(typing: Any, lanes: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
-        return builder.extract_element(*values)
-
-    return lanes.element(lanes, types.int64), generate
-
-
-@intrinsic
 def lane_numbers(typing: Any) -> Any:
     """0, 1, 2, ..."""
 
@@ -294,8 +286,3 @@ def total(typing: Any, lanes: Any) -> Any:
 @intrinsic
 def largest(typing: Any, lanes: Any) -> Any:
     return lanes.element(lanes), _fold(_pick(">"))
-
-
-@intrinsic
-def smallest(typing: Any, lanes: Any) -> Any:
-    return lanes.element(lanes), _fold(_pick("<"))

@@ -100,7 +100,7 @@ def interior_contacts(world: World, thread: int) -> None:
         while section >= 0:
             own = sections[section]
             if own.border:
-                own.next_deferred, worker.deferred = worker.deferred, section
+                own.next_noted, worker.deferred = worker.deferred, section
             else:
                 _prefetch(world, section)
                 _feed_section(world, thread, own)
@@ -118,7 +118,7 @@ def border_contacts(world: World, thread: int) -> None:
     while deferred >= 0 or ghost < ghosts * (thread + 1) // threads:
         if deferred >= 0:
             own = world.sections[deferred]
-            deferred = own.next_deferred
+            deferred = own.next_noted
         else:
             own = world.sections[world.ghosts[ghost].section]
             ghost += 1

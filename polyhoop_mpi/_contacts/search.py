@@ -119,6 +119,8 @@ def _search(world: World, section: int, thread: int) -> bool:
                 other.stale = 1
             elif partner > section:  # the later one takes it, and finds the other in the cache
                 continue
+            if not grid.overlap(world.boxes[section], world.boxes[partner], 0.0):
+                continue  # it was near the previous box only
             if partners == room or end + _MOST_FROM_ONE_PARTNER > start + room:
                 tally.short_of_room = 1
                 return False

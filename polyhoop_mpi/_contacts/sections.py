@@ -82,7 +82,7 @@ def review(world: World, row: int, worker: Record, renew_all: bool) -> None:
         if moved > _NEARLY_SPENT * reference.margin or renew_all:
             take_reference(world, section, moved)
             moved, slot.margin = 0.0, reference.margin
-            world.sections[section].next_deferred, worker.strayed = worker.strayed, section
+            world.sections[section].next_noted, worker.strayed = worker.strayed, section
         slot.leeway = min(slot.leeway, USABLE * reference.margin - moved)
         section = world.sections[section].next
 

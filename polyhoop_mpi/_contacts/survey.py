@@ -67,10 +67,9 @@ def survey(world: World, thread: int) -> None:
             continue
         if own.stale:
             purge(world, own)
-        start, stop = own.start + 0, own.start + whole_lanes(own.own_pairs) + own.other_pairs
-        while start < stop:
+        stop = own.start + whole_lanes(own.own_pairs) + own.other_pairs
+        for start in range(own.start, stop, SIFTED_AT_ONCE):
             sift(world, batch, start, min(stop, start + SIFTED_AT_ONCE), reach * reach)
-            start += SIFTED_AT_ONCE
             if batch.count >= BATCH_SIZE:
                 _examine(world, batch, for_fusion)
     _examine(world, batch, for_fusion)

@@ -13,6 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._case.limits import release_freed_memory
 from polyhoop_mpi._engine import phases
 from polyhoop_mpi._engine.failures import blow_up_message
 from polyhoop_mpi._engine.setup import create_world
@@ -26,7 +27,7 @@ from polyhoop_mpi._parallel.balancing import Balancer, workers_for
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.fusion_rounds import Fusions
 from polyhoop_mpi._storage.layout import is_untidy, lay_out
-from polyhoop_mpi._storage.polygons import deposit, extract, live_rows, vertices_of
+from polyhoop_mpi._storage.polygons import live_rows
 from polyhoop_mpi._world import NONE, Phase
 
 _STINT_UPDATES = 5_000_000  # vertex updates of one rank: about a tenth of a second
@@ -89,6 +90,7 @@ class Engine:
         self._free_counts = (0, 0)  # polygons and vertices that are not rigid, on all ranks
 
         self._balancer.fill(comm, source)
+        release_freed_memory()
         self._rigid_count = len(live_rows(world, rigid=True)) - len(live_rows(world))
         self._take_up_strips()
         self._take_stock(False)
@@ -105,7 +107,22 @@ class Engine:
     ) -> Outcome:
         """Take up to `steps` steps. `progress` is told the step that has been reached."""
         self._check_health()
-        last_step, stop, started = self.step + steps, False, time.perf_counter()
+        started = time.perf_counter()
+        try:
+            outcome = self._advance_to(self.step + steps, interrupted, progress)
+        except BaseException:
+            self._failure = self._failure or "a step was cut short, so this state cannot be used"
+            raise
+        self._step_seconds += time.perf_counter() - started
+        return outcome
+
+    def _advance_to(
+        self,
+        last_step: int,
+        interrupted: Callable[[], bool],
+        progress: Callable[[int], None] | None,
+    ) -> Outcome:
+        stop = False
         phases.book(self._world, NONE)
         while not (outcome := self._outcome(self.step, last_step, stop)):
             wanted = self._balancer.strips_wanted(*self._free_counts, self._comm.size)
@@ -122,7 +139,6 @@ class Engine:
             phases.book(self._world, Phase.BALANCING.value)
             if progress is not None:
                 progress(self.step)
-        self._step_seconds += time.perf_counter() - started
         return outcome
 
     def _outcome(self, step: int, last_step: int, stop: bool) -> Outcome | None:
@@ -219,6 +235,11 @@ class Engine:
         events = np.concatenate([np.zeros(0, EVENT), *self._events], dtype=EVENT)
         return take_snapshot(self._world, self._comm, events)
 
+    def ids(self) -> np.ndarray:
+        """Of all polygons, in order."""
+        own = self._world.polygons["id"][live_rows(self._world, rigid=self._comm.rank == 0)]
+        return np.sort(np.concatenate(self._comm.allgather(own)))
+
     def set_forces(self, forces: Sequence[VertexForce]) -> None:
         self._forces = tuple(forces)  # their code must outlive the World
         self._world.assign("user_forces", [force.address for force in forces])
@@ -246,24 +267,6 @@ class Engine:
             self._lay_out()
         else:
             phases.flag_anew(world)
-
-    def forces(self) -> dict[int, np.ndarray]:
-        """The total force on each vertex of this rank's polygons, by id. Slow: it is for tests."""
-        world = self._world
-        self._refresh()
-        rows = live_rows(world)
-        before, tally = extract(world, rows), world.tally.copy()
-        if self._stepper is not None:
-            phases.add_interior_contacts(world)
-            phases.finish_step(world)
-        change = vertices_of(world, rows)["velocity"] - before.vertices["velocity"]
-        for name in ("step", "vertex_updates", "blown_up", "nanoseconds"):
-            world.tally[name] = tally[name]
-        world.polygons["size"][rows] = 0
-        deposit(world, before)
-        self._lay_out()
-        forces = np.split(change / self._case.dt, before.offsets[1:-1])
-        return dict(zip(before.polygons["id"].tolist(), forces, strict=False))
 
     def _halo_bytes(self) -> int:
         return self._earlier_halo_bytes + (self._stepper.halo.bytes_sent if self._stepper else 0)

@@ -32,7 +32,6 @@ def update_lists(world: World, _: int) -> None:
     tally = world.tally
     if tally.dirty_count == 0:
         return
-    tally.searches += tally.dirty_count
     while tally.dirty_count:
         run(world, Task.SEARCH.value)
         left = 0
@@ -97,7 +96,7 @@ def finish_step(world: World) -> None:
             worker.flagged = world.slots[worker.flagged].next_flagged
         while worker.strayed != NONE:
             call_kernel(world.tasks[Task.POST_SECTION], world, worker.strayed)
-            worker.strayed = world.sections[worker.strayed].next_deferred
+            worker.strayed = world.sections[worker.strayed].next_noted
     _book(world, Phase.MOTION.value)
 
 

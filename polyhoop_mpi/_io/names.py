@@ -15,9 +15,11 @@ COLLECTION = "frames.pvd"
 DAMAGED = ".damaged"
 
 _FRAME = re.compile(r"frame([0-9]{6}|[1-9][0-9]{6,})\.vtkhdf")
-# What is made from single frames goes with them, or it would pass for part of the next run.
+# What is made from frames goes with them, or it would pass for part of the next run.
+# OFF files stay: people edit them, and start runs from them.
 REPLACEABLE = re.compile(
     r"frame[0-9]{6,}\.(vtkhdf|vtp|png)|checkpoint\.vtkhdf|summary\.json|frames\.pvd"
+    r"|movie\.gif|(polygons|contacts|frames|lineage)\.csv"
 )
 
 

@@ -13,6 +13,9 @@ def grow(polygon: Record, dt: float) -> None:
     gate_open = polygon.beta == 0.0 or polygon.area > polygon.beta * polygon.target_area
     if gate_open or polygon.alpha < 0.0:
         polygon.target_area += polygon.alpha * dt
+    # σ diverges as A0 goes to 0, so a last sliver, such as rounding leaves, counts as nothing.
+    if 0.0 < polygon.target_area < -1e-3 * polygon.alpha * dt:
+        polygon.target_area = 0.0
 
 
 @inline

@@ -13,13 +13,14 @@ from polyhoop_mpi._world import World
 _TOLERATED_IMBALANCE = 1.03
 _WORTHWHILE_GAIN = 1.01
 _TOLERATED_OVERSHOOT = 0.5  # of the square root of a polygon's area
-_GROWTH, _DECLINE = 1.25, 0.7
+_GROWTH, _DECLINE = 1.25, 0.8
 
 
 def workers_for(polygons: int, vertices: int, least_share: int, most: int, present: int = 0) -> int:
     """How many ranks or threads the work is worth. It keeps the present number while that fits."""
-    worth = max(1, min(vertices // max(least_share, 1), polygons, most))
-    if worth == most or worth >= _GROWTH * present or worth < _DECLINE * present:
+    shares = min(vertices / least_share, polygons)
+    worth = max(1, min(int(shares), most))
+    if worth == most or worth >= _GROWTH * present or shares < _DECLINE * present:
         return worth
     return present
 

@@ -70,7 +70,7 @@ def from_path(path: Path | None, overrides: Mapping[str, object]) -> Origin:
     if kind == "outlines":
         return Origin(load_case(None, overrides))
     stored = read_header(path).case
-    base = dataclasses.replace(without_code(stored), input=None, generate=())
+    base = dataclasses.replace(without_code(stored), input=None, generate=(), max_polygons=0)
     case = load_case(None, overrides, base)
     kept = [force.function for force in case.forces]
     warnings = tuple(

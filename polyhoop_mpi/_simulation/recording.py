@@ -11,7 +11,7 @@ from polyhoop_mpi._io import names
 from polyhoop_mpi._io.folder import RunFolder
 from polyhoop_mpi._io.frame_file import FrameHeader
 from polyhoop_mpi._simulation.console import counted
-from polyhoop_mpi._simulation.stepper import Stepper
+from polyhoop_mpi._simulation.driver import Driver
 from polyhoop_mpi._simulation.stopping import StopRequest
 from polyhoop_mpi._simulation.summary import closing_table, summarize
 
@@ -26,9 +26,9 @@ _STATUS = {
 class Recording:
     """Frame n holds step n · steps_per_frame. Only a run that ends by itself cuts one short."""
 
-    def __init__(self, stepper: Stepper, folder: RunFolder, stop: StopRequest) -> None:
-        self._stepper, self._folder, self._stop = stepper, folder, stop
-        self._case, self._comm, self._console = stepper.case, stepper.comm, stepper.console
+    def __init__(self, driver: Driver, folder: RunFolder, stop: StopRequest) -> None:
+        self._driver, self._folder, self._stop = driver, folder, stop
+        self._case, self._comm, self._console = driver.case, driver.comm, driver.console
         self._number = -1  # of the last frame in the folder
         self._output_seconds = 0.0
         self._latest = folder.resume_path
@@ -48,7 +48,7 @@ class Recording:
                 return Outcome.DONE
         self._require_frames_ahead()
         self._introduce()
-        first_step = self._stepper.engine.step
+        first_step = self._driver.engine.step
         try:
             outcome = self._write_frames()
         except SimulationError:
@@ -58,7 +58,7 @@ class Recording:
             raise
         finally:
             self._console.end_progress()
-        has_stepped = self._stepper.step > first_step
+        has_stepped = self._driver.step > first_step
         if has_stepped or not self._summary_is_current():
             summary = self._write_summary(_STATUS[outcome])
             if has_stepped:
@@ -75,12 +75,12 @@ class Recording:
                 "input, with another --out"
             )
         if header.step != known_step:  # else the state in memory goes on, with any changes to it
-            self._stepper.restore(self._latest, header)
+            self._driver.restore(self._latest, header)
         self._number, self.saved_step = header.number, header.step
 
     def _require_frames_ahead(self) -> None:
         """Running a notebook's cell twice must not overwrite a run with nothing."""
-        step, frames = self._stepper.step, self._case.frames
+        step, frames = self._driver.step, self._case.frames
         if self._latest is None and step > 0 and step >= frames * self._case.steps_per_frame:
             raise InputError(
                 f"run: the simulation is at step {step:,} already, and its last frame, {frames}, "
@@ -88,27 +88,27 @@ class Recording:
             )
 
     def _introduce(self) -> None:
-        say, origin, case = self._console.say, self._stepper.origin, self._case
-        layout = f"{counted(self._comm.size, 'rank')}, {counted(self._stepper.threads, 'thread')}"
+        say, origin, case = self._console.say, self._driver.origin, self._case
+        layout = f"{counted(self._comm.size, 'rank')}, {counted(self._driver.threads, 'thread')}"
         say(f"polyhoop-mpi {__version__}: {layout}{' each' * (self._comm.size > 1)}")
         if origin.label:
             say(f"Case: {origin.label}")
         if self._latest is not None:
-            say(f"Resuming from {self._latest}, at step {self._stepper.step:,}")
+            say(f"Resuming from {self._latest}, at step {self._driver.step:,}")
         else:
             say(f"Input: {origin.describe_input()}")
         steps = counted(case.steps_per_frame, "step")
         say(f"Output: {self._folder.path}, up to frame {case.frames}, {steps} a frame")
 
     def _write_frames(self) -> Outcome:
-        stepper, period = self._stepper, self._case.steps_per_frame
+        driver, period = self._driver, self._case.steps_per_frame
         last_step = self._case.frames * period
-        self._console.begin_progress(stepper.step, max(last_step, stepper.step))
-        first = max(self._number + 1, -(-stepper.step // period))
+        self._console.begin_progress(driver.step, max(last_step, driver.step))
+        first = max(self._number + 1, -(-driver.step // period))
         for number in range(first, self._case.frames + 1):
-            outcome = stepper.advance(number * period - stepper.step, self._stop)
+            outcome = driver.advance(number * period - driver.step, self._stop)
             has_ended = outcome in (Outcome.EXTINCT, Outcome.POLYGON_LIMIT)
-            if stepper.step == number * period or (has_ended and self._has_news()):
+            if driver.step == number * period or (has_ended and self._has_news()):
                 self._write_frame(number)
             elif self._has_news():
                 self._write_checkpoint()
@@ -117,11 +117,11 @@ class Recording:
         return Outcome.DONE
 
     def _has_news(self) -> bool:
-        return self._stepper.step != self.saved_step
+        return self._driver.step != self.saved_step
 
     def _write_frame(self, number: int) -> None:
-        engine, start = self._stepper.engine, time.perf_counter()
-        self._latest = self._folder.write_frame(engine.snapshot(), self._stepper.case, number)
+        engine, start = self._driver.engine, time.perf_counter()
+        self._latest = self._folder.write_frame(engine.snapshot(), self._driver.case, number)
         self._number = number
         self._note_saving(start)
         label = f"frame {number}/{self._case.frames}"
@@ -129,21 +129,19 @@ class Recording:
         self._console.frame_written(label, engine.step, engine.time, *counts)
 
     def _write_checkpoint(self) -> None:
-        engine, start = self._stepper.engine, time.perf_counter()
-        self._latest = self._folder.write_checkpoint(engine.snapshot(), self._stepper.case)
+        engine, start = self._driver.engine, time.perf_counter()
+        self._latest = self._folder.write_checkpoint(engine.snapshot(), self._driver.case)
         self._note_saving(start)
 
     def _note_saving(self, start: float) -> None:
         # After a checkpoint too: the run ends there, and the folder hands its events to the next.
-        self._stepper.engine.clear_events()
-        self.saved_step = self._stepper.step
+        self._driver.engine.clear_events()
+        self.saved_step = self._driver.step
         self._output_seconds += time.perf_counter() - start
 
     def _write_summary(self, status: str) -> dict[str, object]:
-        stepper, output_seconds = self._stepper, self._comm.allgather(self._output_seconds)
-        summary = summarize(
-            stepper.engine, status, self._comm.size, stepper.threads, output_seconds
-        )
+        driver, output_seconds = self._driver, self._comm.allgather(self._output_seconds)
+        summary = summarize(driver.engine, status, self._comm.size, driver.threads, output_seconds)
         self._folder.write_summary(summary)
         return summary
 
@@ -156,7 +154,7 @@ class Recording:
         return self._comm.broadcast(step) == self.saved_step
 
     def _conclude(self, outcome: Outcome) -> None:
-        engine = self._stepper.engine
+        engine = self._driver.engine
         when = f"at step {engine.step:,} (t = {engine.time:g})"
         polygons = counted(engine.polygon_count, "polygon")
         if outcome is Outcome.INTERRUPTED:

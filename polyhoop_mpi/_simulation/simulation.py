@@ -22,9 +22,9 @@ from polyhoop_mpi._io.folder import Mode, RunFolder
 from polyhoop_mpi._parallel.communicator import world
 from polyhoop_mpi._simulation import origin, stopping, values
 from polyhoop_mpi._simulation.console import Console
+from polyhoop_mpi._simulation.driver import Callback, Driver
 from polyhoop_mpi._simulation.job import abort_on_uncaught_errors, on_first_rank
 from polyhoop_mpi._simulation.recording import Recording
-from polyhoop_mpi._simulation.stepper import Callback, Stepper
 
 _NUMBER = (int, float, np.integer, np.floating)
 
@@ -68,7 +68,7 @@ class Simulation:
         `phase` (1 or -1) and `type` (a name in `types`) hold one value, or one for each polygon.
         """
         simulation = cls._of(lambda: origin.from_path(None, parameters), threads)
-        simulation._stepper.start_from(
+        simulation._driver.start_from(
             lambda case: values.outlines_from_arrays(outlines, phase, type, case)
         )
         return simulation
@@ -84,47 +84,47 @@ class Simulation:
         if comm.size > 1:  # importing the package sees to it only under the launchers it knows
             abort_on_uncaught_errors()
         threads = None if threads is None else _whole(threads, "threads", 1)
-        self._stepper = Stepper(on_first_rank(comm, find), comm, threads)
+        self._driver = Driver(on_first_rank(comm, find), comm, threads)
         self._saved_steps: dict[Path, int | None] = {}  # for the folder that it last ran to
 
     @property
     def step(self) -> int:
         """The number of time steps made so far."""
-        return self._stepper.step
+        return self._driver.step
 
     @property
     def time(self) -> float:
-        return self.step * self._stepper.case.dt
+        return self.step * self._driver.case.dt
 
     @property
     def rank(self) -> int:
         """This process's MPI rank, for printing and plotting on rank 0 alone."""
-        return self._stepper.comm.rank
+        return self._driver.comm.rank
 
     def advance(self, steps: int = 1) -> bool:
         """Make that many steps. Returns False if the ensemble died out or reached max_polygons."""
-        self._stepper.require_idle("advance")
+        self._driver.require_idle("advance")
         steps = _whole(steps, "steps", 0)
         with stopping.listening([signal.SIGINT]) as stop:  # Ctrl-C must not cut a step in two
-            outcome = self._stepper.advance(steps, stop)
+            outcome = self._driver.advance(steps, stop)
         if outcome is Outcome.INTERRUPTED or stop():
             raise KeyboardInterrupt
         return outcome is Outcome.DONE
 
     def frame(self) -> Frame:
         """A copy of the present state. Every rank gets all of it."""
-        stepper = self._stepper
-        number = self.step // stepper.case.steps_per_frame
-        return gather_frame(stepper.engine.snapshot(), stepper.case, stepper.comm, number)
+        driver = self._driver
+        number = self.step // driver.case.steps_per_frame
+        return gather_frame(driver.engine.snapshot(), driver.case, driver.comm, number)
 
     def set(self, name: str, value: ArrayLike, ids: ArrayLike | None = None) -> None:
         """Change a property of the polygons with these ids, or of all in the order of `frame()`.
 
         `value` is one value, or one for each polygon. Under mpirun, rank 0's arguments count.
         """
-        engine, comm, case = self._stepper.engine, self._stepper.comm, self._stepper.case
+        engine, comm, case = self._driver.engine, self._driver.comm, self._driver.case
         if comm.broadcast(ids is None):
-            ids = np.sort(np.concatenate(comm.allgather(engine.snapshot().polygons["id"])))
+            ids = engine.ids()
         chosen, changes = on_first_rank(
             comm, lambda: values.changes_for(name, value, np.asarray(ids), case, engine.step)
         )
@@ -146,14 +146,14 @@ class Simulation:
         """
         from polyhoop_mpi._simulation.forces import with_force
 
-        self._stepper.require_idle("add_force")  # a resumed run would not know of it
+        self._driver.require_idle("add_force")  # a resumed run would not know of it
         chosen = () if types is None else [types] if isinstance(types, str) else list(types)
         if types is not None and not chosen:
             raise InputError("add_force: types is empty; leave it out to act on every type")
-        parameters = self._stepper.comm.broadcast(parameters)
-        with self._stepper.comm.agreeing():
-            case, force = with_force(self._stepper.case, function, parameters, chosen)
-        self._stepper.add_force(case, force)
+        parameters = self._driver.comm.broadcast(parameters)
+        with self._driver.comm.agreeing():
+            case, force = with_force(self._driver.case, function, parameters, chosen)
+        self._driver.add_force(case, force)
 
     def add_callback(self, function: Callable[[Self], object], every: int | None = None) -> None:
         """Call `function(simulation)` after each step whose number is a multiple of `every`.
@@ -162,8 +162,8 @@ class Simulation:
         """
         if not callable(function):
             raise InputError(f"add_callback: needs a function, not {function!r}")
-        period = self._stepper.case.steps_per_frame if every is None else _whole(every, "every", 1)
-        self._stepper.callbacks.append(Callback(period, functools.partial(function, self)))
+        period = self._driver.case.steps_per_frame if every is None else _whole(every, "every", 1)
+        self._driver.callbacks.append(Callback(period, functools.partial(function, self)))
 
     def run(
         self,
@@ -181,24 +181,24 @@ class Simulation:
         After `walltime` seconds, or on USR1, TERM or Ctrl-C, the state is saved and the script
         exits with status 75; an interactive session gets a KeyboardInterrupt instead.
         """
-        stepper, path = self._stepper, Path(out)
-        stepper.require_idle("run")
+        driver, path = self._driver, Path(out)
+        driver.require_idle("run")
         if resume and overwrite:
             raise InputError("run: choose resume or overwrite, not both")
         if walltime is not None and not (isinstance(walltime, _NUMBER) and walltime >= 0):
             raise InputError(f"run: walltime must be a number of seconds, not {walltime!r}")
         if frames is not None:
-            stepper.case = dataclasses.replace(stepper.case, frames=_whole(frames, "frames", 0))
+            driver.case = dataclasses.replace(driver.case, frames=_whole(frames, "frames", 0))
         known_step = None if overwrite else self._saved_steps.get(path.resolve())
         goes_on = resume or known_step is not None
         mode: Mode = "overwrite" if overwrite else "resume" if goes_on else "fresh"
         with (
             stopping.listening() as stop,
-            RunFolder(path, stepper.comm, mode, stepper.case.input) as folder,
+            RunFolder(path, driver.comm, mode, driver.case.input) as folder,
         ):
             stop.deadline = time.monotonic() + (math.inf if walltime is None else walltime)
-            stepper.console = Console(stepper.comm, quiet)
-            recording = Recording(stepper, folder, stop)
+            driver.console = Console(driver.comm, quiet)
+            recording = Recording(driver, folder, stop)
             try:
                 outcome = recording.carry_out(known_step)
             finally:
@@ -206,14 +206,14 @@ class Simulation:
         if outcome is Outcome.INTERRUPTED:
             # Whatever follows in the script expects a finished run.
             raise KeyboardInterrupt if hasattr(sys, "ps1") else SystemExit(stopping.STOPPED)
-        return on_first_rank(stepper.comm, lambda: Run(path))
+        return on_first_rank(driver.comm, lambda: Run(path))
 
     def __repr__(self) -> str:
         return f"<Simulation: step {self.step}, t = {self.time:g}>"
 
     def _repr_png_(self) -> bytes | None:
         # One rank of a parallel notebook could not gather the frame alone.
-        return self.frame()._repr_png_() if self._stepper.comm.size == 1 else None
+        return self.frame()._repr_png_() if self._driver.comm.size == 1 else None
 
 
 def _path_of(source: object) -> Path | None:

@@ -136,7 +136,8 @@ def lay_out(world: World, threads: int) -> None:
     _share_among_threads(world, threads)
     _reset_sections(world, sizes)
     _open_all(world)
-    world.tally["tidy_vertex_end"] = world.tally["vertex_end"]
+    for name in ("vertex_end", "own_vertices"):
+        world.tally[f"tidy_{name}"] = world.tally[name]
 
 
 def is_untidy(world: World) -> bool:
@@ -145,7 +146,7 @@ def is_untidy(world: World) -> bool:
     tidy = tally["tidy_vertex_end"]
     if tally["vertex_end"] - ghost_room > (1 + _DISORDER) * tidy + 1000:
         return True
-    if tally["own_vertices"] + tally["rigid_vertices"] < tidy / 2 - 1000:
+    if tally["own_vertices"] < tally["tidy_own_vertices"] / 2 - 1000:
         return True
     sections = world.sections[: tally["section_end"]]
     listed = int(sections["own_pairs"].sum() + sections["other_pairs"].sum())

@@ -4,6 +4,7 @@ from layouts import REMESHING, stored
 from shapes import circle
 from trials import prepare, running
 
+from polyhoop_mpi._engine.engine import Outcome
 from polyhoop_mpi._errors import SimulationError
 
 
@@ -38,3 +39,22 @@ def test_endless_refinement_is_stopped():
         with pytest.raises(SimulationError, match=r"polygon 0 has stretched .* negative tension"):
             engine.advance(10**6)
         assert engine.vertex_count < 10_000
+
+
+@pytest.mark.parametrize("sliver", [1e-13, 1e-9, 1e-7, 1e-5])
+def test_a_target_area_that_lands_just_above_zero_is_a_removal(sliver):
+    ensemble, case = prepare([circle(0.02, 5)], alpha=-1, **REMESHING)
+    ensemble.polygons["target_area"] = case.dt + sliver
+    with running(ensemble, case) as engine:
+        assert engine.advance(5) is Outcome.EXTINCT
+
+
+def test_a_state_that_was_cut_short_is_refused():
+    def cut_short():
+        raise KeyboardInterrupt
+
+    with running(*prepare([circle()])) as engine:
+        with pytest.raises(KeyboardInterrupt):
+            engine.advance(10, cut_short)
+        with pytest.raises(SimulationError, match="cut short"):
+            engine.advance(10)

@@ -7,10 +7,14 @@ from polyhoop_mpi import Simulation
 
 
 def test_the_default_run_ends_like_polyhoop_cpp():
-    """The ranges are those of seven runs of PolyHoop C++ from rotated and perturbed starts."""
+    """The ranges are those of seven runs of PolyHoop C++ from rotated and perturbed starts.
+
+    They are narrow: other seeds often fall just outside one of them. If a change to the random
+    numbers fails this test, compare the spread over seeds, as docs/model.md does.
+    """
     simulation = Simulation(threads=1)
     simulation.advance(100_000)
-    snapshot = simulation._stepper.engine.snapshot()
+    snapshot = simulation._driver.engine.snapshot()
     polygons, derived = snapshot.polygons, snapshot.derived
     assert 127 <= len(polygons) <= 128
     assert 5400 <= polygons["size"].sum() <= 5500

@@ -14,7 +14,7 @@ from polyhoop_mpi._parallel.communicator import serial, world
 from polyhoop_mpi._scenarios import catalog
 from polyhoop_mpi._scenarios.generate import COMMON, GENERATORS
 from polyhoop_mpi._simulation import origin
-from polyhoop_mpi._simulation.stepper import Stepper
+from polyhoop_mpi._simulation.driver import Driver
 
 PAGE = ROOT / "docs" / "examples.md"
 # One cell must become several within a short run, or ranks have nothing to share.
@@ -72,10 +72,10 @@ def test_no_outlines_cross_at_the_start(name):
 def short_run(name, comm):
     """The state after a few steps, and the number of ranks that own moving polygons."""
     overrides = {"min_vertices_per_rank": 1, **SHORTENED.get(name, {})}
-    stepper = Stepper(origin.from_example(name, overrides), comm, 1)
+    driver = Driver(origin.from_example(name, overrides), comm, 1)
     for _ in range(2):  # idle ranks join in between
-        stepper.engine.advance(100)
-    snapshot = stepper.engine.snapshot()
+        driver.engine.advance(100)
+    snapshot = driver.engine.snapshot()
     shares = comm.allgather(Ensemble(snapshot.polygons, snapshot.vertices(slice(None))))
     return Ensemble.join(shares), sum((share.polygons["rigid"] == 0).any() for share in shares)
 

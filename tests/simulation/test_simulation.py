@@ -215,3 +215,9 @@ def test_an_uncaught_error_on_one_rank_ends_the_job(before, after):
     assert result.returncode != 0
     assert "Rank 1 ends the job" in result.stderr
     assert "AssertionError: oh dear" in result.stderr
+
+
+def test_a_run_from_a_frame_does_not_inherit_the_polygon_limit():
+    ended = Simulation(alpha=5, max_polygons=2, frames=1).run("ended", quiet=True)
+    assert len(ended[-1]) == 2
+    assert Simulation(ended[-1]).advance(10)

@@ -33,7 +33,7 @@ class Callback(NamedTuple):
     call: Callable[[], object]
 
 
-class Stepper:
+class Driver:
     """Every method is collective.
 
     The engine starts when it is first needed, so a resumed run never reads its original input.
