@@ -20,6 +20,7 @@ from polyhoop_mpi._contacts.search import purge, whole_lanes
 from polyhoop_mpi._world import BATCH_SIZE, NONE, SIFTED_AT_ONCE, Record, Task, World
 
 _LOOKAHEAD = 4  # sections
+_CACHED_VERTICES = 3000
 
 
 @task
@@ -86,6 +87,7 @@ def _prefetch(world: World, section: int) -> None:
     prefetch(world.sections, section + 3 * _LOOKAHEAD)
     for line in range(5):
         prefetch(world.position, 2 * later.first + 8 * line)
+    for line in range(7):
         prefetch(world.pairs, 2 * later.start + 16 * line)
 
 
@@ -93,7 +95,7 @@ def _prefetch(world: World, section: int) -> None:
 def interior_contacts(world: World, thread: int) -> None:
     """The contacts among one thread's own polygons. The other lists are put off."""
     worker, slots, sections = world.workers[thread], world.slots, world.sections
-    worker.deferred = NONE
+    worker.deferred, outgrows_cache = NONE, world.tally.vertex_end > _CACHED_VERTICES
     row = worker.polygon
     while row >= 0:
         section = slots[row].section
@@ -102,7 +104,8 @@ def interior_contacts(world: World, thread: int) -> None:
             if own.border:
                 own.next_noted, worker.deferred = worker.deferred, section
             else:
-                _prefetch(world, section)
+                if outgrows_cache:
+                    _prefetch(world, section)
                 _feed_section(world, thread, own)
             section = own.next
         row = slots[row].next

@@ -14,12 +14,12 @@ from polyhoop_mpi._world import NONE, SECTION_SIZE, Kind, Record, Task, World
 
 # A wide margin makes long lists and a narrow one frequent searches. Their summed cost is least
 # for a margin of this factor times sqrt(stride * edge length).
-_MARGIN_FACTOR = 3.8
+_MARGIN_FACTOR = 3.2
 _LEAST_MARGIN, _MOST_MARGIN = 0.03, 0.6  # in edge lengths
 # The search works in float32. These two leave room for its rounding.
 _LEAST_MARGIN_BY_EXTENT = 1e-4
 USABLE = 0.98
-_NEARLY_SPENT = 0.8  # renewing a little early keeps reviews rare
+_NEARLY_SPENT = 0.9  # renewing a little early keeps reviews rare
 
 
 @routine

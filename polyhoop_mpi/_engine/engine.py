@@ -31,7 +31,8 @@ from polyhoop_mpi._storage.polygons import live_rows
 from polyhoop_mpi._world import NONE, Phase
 
 _STINT_UPDATES = 5_000_000  # vertex updates of one rank: about a tenth of a second
-_LONGEST_STINT = 400  # steps
+_LONGEST_STINT = 400  # steps, where there is load to balance
+_LONGEST_LONE_STINT = 2000
 _HOUSEKEEPING_INTERVAL = 100  # steps
 _REPORT_SECONDS = 0.25
 
@@ -156,7 +157,8 @@ class Engine:
         while True:
             if tally["step"] >= self._last_housekeeping + _HOUSEKEEPING_INTERVAL:
                 self._keep_house(comm)
-            stint = min(_STINT_UPDATES * comm.size // self._free_counts[1] + 1, _LONGEST_STINT)
+            longest = _LONGEST_STINT if comm.size > 1 else _LONGEST_LONE_STINT
+            stint = min(_STINT_UPDATES * comm.size // self._free_counts[1] + 1, longest)
             phases.book(self._world, Phase.BALANCING.value)
             try:
                 with self._team.at_work():

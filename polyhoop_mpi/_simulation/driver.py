@@ -185,5 +185,5 @@ def _describe_crossings(pairs: np.ndarray) -> str:
         named.append(f"and {len(pairs) - len(named):,} more")
     return (
         "outlines cross at the start, and contact cannot part them: polygon "
-        f"{', '.join(named)} (counted from 0)"
+        f"{', '.join(named)} (by id, which in an input counts from 0)"
     )
