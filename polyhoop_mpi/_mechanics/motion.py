@@ -55,7 +55,7 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
         pull += outline.bending_pull(k_b, _edges(position, last - 1), e, _edges(position, last + 1))
 
     fastest, index, count = splat(0.0), lane_numbers(), splat(size)
-    i = np.int64(first)
+    i = first + 0  # as an int64, like the sums that follow
     e_ahead = _edges(position, i)
     tension_ahead = outline.tension_by_length(slack_tension, stiffness, e_ahead, load(l0, i))
     while i < first + size:
