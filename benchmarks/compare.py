@@ -77,6 +77,15 @@ def large_systems(repeats: int) -> None:
     share = four["above_idle"] / runs[0][1_000_000]["above_idle"]
     print(f"\nWith 1,000,000 cells, the largest of 4 ranks needs {share:.0%} of one rank's memory.")
 
+    path = measure("write_honeycomb", cells=100_000)
+    read = measure("footprint", workload="honeycomb", steps=2, generate=[], input=path)
+    print(
+        f"From an OFF file of {read['vertices']:,} vertices, the start takes "
+        f"{read['start_seconds']:.1f} s, and the run {read['above_idle'] / read['vertices']:.0f} B "
+        "a vertex above idle."
+    )
+    print(f"One core moves {measure('bandwidth') / 1e9:.1f} GB/s.")
+
 
 def main() -> None:
     parts = {"baseline": against_baseline, "parallel": two_against_one, "large": large_systems}

@@ -9,6 +9,7 @@ import resource
 import sys
 import tempfile
 import time
+import timeit
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +17,13 @@ from typing import Any, NamedTuple
 from polyhoop_mpi import Simulation  # isort: skip (it keeps BLAS from starting threads)
 
 import baseline
+import numpy as np
 
 from polyhoop_mpi._engine.engine import Engine
 from polyhoop_mpi._engine.loading import load_kernels
 from polyhoop_mpi._ensemble import Ensemble
 from polyhoop_mpi._io.frames import write_frame
+from polyhoop_mpi._io.off import write_off
 from polyhoop_mpi._parallel.communicator import world
 
 HERE = Path(__file__).resolve().parent
@@ -124,10 +127,12 @@ def footprint(workload: str, steps: int, **options: Any) -> dict[str, Any]:
     comm = world()
     load_kernels()
     idle = _peak_bytes()
+    started = time.perf_counter()
     simulation = start(workload, **options)
     engine = engine_of(simulation)
+    start_seconds = time.perf_counter() - started
     engine.advance(steps)
-    result = timed(engine, steps)
+    result = timed(engine, steps) | {"start_seconds": start_seconds}
     with tempfile.TemporaryDirectory(dir=WORK) as folder:
         path = Path(comm.broadcast(folder), "frame.vtkhdf")
         started = time.perf_counter()
@@ -146,6 +151,21 @@ def footprint(workload: str, steps: int, **options: Any) -> dict[str, Any]:
     }
 
 
+def write_honeycomb(cells: int) -> str:
+    """A large OFF file to read, at full precision."""
+    path = WORK / f"honeycomb{cells}.off"
+    if not path.exists():
+        frame = start("honeycomb", cells=cells).frame()
+        write_off(path, frame.points, np.diff(frame.offsets), frame["phase"], frame["rigid"] != 0)
+    return str(path)
+
+
+def bandwidth() -> float:
+    """Bytes a second that one core moves as it adds one large array to another."""
+    a, b = np.ones((2, 1 << 26))
+    return 3 * a.nbytes / min(timeit.repeat(lambda: np.add(a, b, out=a), number=1, repeat=10))
+
+
 def grow() -> dict[str, Any]:
     """The `growth` example, from one cell to 10,000, kept as the input of `grown`."""
     simulation = Simulation.from_example("growth", threads=1)
@@ -157,7 +177,8 @@ def grow() -> dict[str, Any]:
 
 if __name__ == "__main__":
     WORK.mkdir(exist_ok=True)
-    measurements = {each.__name__: each for each in (stepping, beside_baseline, footprint, grow)}
+    kinds = (stepping, beside_baseline, footprint, write_honeycomb, bandwidth, grow)
+    measurements = {kind.__name__: kind for kind in kinds}
     outcome = measurements[sys.argv[1]](**json.loads(sys.argv[2]))
     if world().rank == 0:
         print(json.dumps(outcome))

@@ -9,7 +9,7 @@ from typing import Any
 HERE = Path(__file__).resolve().parent
 
 
-def measure(kind: str, ranks: int = 1, **options: Any) -> dict[str, Any]:
+def measure(kind: str, ranks: int = 1, **options: Any) -> Any:
     """The result of the function `kind` of measure.py."""
     beside_python = Path(sys.executable).with_name("mpirun")
     launcher = [str(beside_python) if beside_python.exists() else "mpirun", "-n", str(ranks)]
