@@ -66,12 +66,6 @@ def _areas_and_centroids(points: np.ndarray, offsets: np.ndarray, out: np.ndarra
         out[k, 1], out[k, 2] = centroid(outline)
 
 
-@kernel
-def _contains(points: np.ndarray, x: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
-    for i in range(len(x)):
-        out[i] = encloses(points, x[i], y[i])
-
-
 def _plain(values: np.ndarray, dtype: str = "f8") -> np.ndarray:
     """One array type for the kernels, since each other type would be compiled anew."""
     return np.require(values, dtype, ["C", "W", "A", "E"])
@@ -110,11 +104,3 @@ def perimeters(points: np.ndarray, offsets: np.ndarray) -> np.ndarray:
     """The length of each outline."""
     owner = np.repeat(np.arange(len(offsets) - 1), np.diff(offsets))
     return np.bincount(owner, edge_lengths(points, offsets), len(offsets) - 1)
-
-
-def contains(points: np.ndarray, x: np.ndarray | float, y: np.ndarray | float) -> np.ndarray:
-    """Whether each (x, y) lies within the one outline `points`. The result has their shape."""
-    xs, ys = np.broadcast_arrays(x, y)
-    out = np.empty(xs.size, bool)
-    _contains(_plain(points), _plain(xs.flatten()), _plain(ys.flatten()), out)
-    return out.reshape(xs.shape)

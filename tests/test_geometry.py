@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import shapely
 from hypothesis import given, settings
@@ -6,6 +7,12 @@ from shapes import blob
 
 from polyhoop_mpi import _geometry as geometry
 from polyhoop_mpi._ensemble import offsets_of
+
+
+@numba.njit
+def encloses(points, x, y):
+    """The routine itself can be called only from compiled code."""
+    return geometry.encloses(points, x, y)
 
 
 @settings(max_examples=30, derandomize=True, deadline=None)
@@ -20,7 +27,7 @@ def test_measures_agree_with_shapely_even_far_from_the_origin(seed, shift):
     centres = shapely.get_coordinates(shapely.centroid(judges))
     np.testing.assert_allclose(geometry.centroids(*packed) - shift, centres, atol=1e-9)
     x, y = rng.uniform(-2, 2, (2, 200))
-    inside = geometry.contains(outlines[0], x + shift, y + shift)
+    inside = [encloses(outlines[0], *point) for point in zip(x + shift, y + shift, strict=True)]
     np.testing.assert_array_equal(inside, shapely.contains_xy(judges[0], x, y))
 
 
@@ -28,7 +35,7 @@ def test_a_clockwise_outline_has_negative_area_and_edges_start_at_their_vertex()
     points, offsets = np.array([[0, 0], [0, 4], [3, 0]]), np.array([0, 3])
     assert geometry.areas(points, offsets).tolist() == [-6]
     assert geometry.edge_lengths(points, offsets).tolist() == [4, 5, 3]
-    assert geometry.contains(points, 1, 1) and not geometry.contains(points, -1, 0)
+    assert encloses(1.0 * points, 1.0, 1.0) and not encloses(1.0 * points, -1.0, 0.0)
 
 
 def test_no_outlines_have_no_measures():

@@ -17,7 +17,7 @@ from polyhoop_mpi._case.limits import release_freed_memory
 from polyhoop_mpi._engine import phases
 from polyhoop_mpi._engine.failures import blow_up_message
 from polyhoop_mpi._engine.setup import create_world
-from polyhoop_mpi._engine.snapshot import find_crossings, take_snapshot
+from polyhoop_mpi._engine.snapshot import find_crossings, reported_rows, take_snapshot
 from polyhoop_mpi._engine.stepper import BlownUp, Stepper
 from polyhoop_mpi._engine.team import Team
 from polyhoop_mpi._ensemble import Snapshot, Source
@@ -239,7 +239,7 @@ class Engine:
 
     def ids(self) -> np.ndarray:
         """Of all polygons, in order."""
-        own = self._world.polygons["id"][live_rows(self._world, rigid=self._comm.rank == 0)]
+        own = self._world.polygons["id"][reported_rows(self._world, self._comm)]
         return np.sort(np.concatenate(self._comm.allgather(own)))
 
     def set_forces(self, forces: Sequence[VertexForce]) -> None:

@@ -39,7 +39,7 @@ def _power_of_two_above(value: float) -> float:
 
 def _set_limits(world: World, case: Case) -> None:
     model, laws = world.model, world.pair_laws
-    reach = case.h + case.s_h + case.s_s
+    reach = model["reach"]
     # Remeshing must keep up with the motion, and where outlines repel, so must their contacts.
     model["stride_limit"] = max(
         2 * case.h, min(case.l_max / 4, 4 * reach if case.k_r else math.inf)

@@ -13,7 +13,8 @@ from polyhoop_mpi._storage.polygons import live_rows, vertices_of
 from polyhoop_mpi._world import World
 
 
-def _reported_rows(world: World, comm: Communicator) -> np.ndarray:
+def reported_rows(world: World, comm: Communicator) -> np.ndarray:
+    """Every rank holds the rigid polygons, and the first reports them."""
     return live_rows(world, rigid=comm.rank == 0)
 
 
@@ -62,7 +63,7 @@ def _pairs(
 
 def find_crossings(world: World, comm: Communicator) -> np.ndarray:
     """Collective: the pairs of ids whose outlines cross, in order."""
-    _, pairs = _pairs(world, comm, _reported_rows(world, comm), 0.0)
+    _, pairs = _pairs(world, comm, reported_rows(world, comm), 0.0)
     return np.unique(np.concatenate(comm.allgather(pairs)), axis=0)
 
 
@@ -70,7 +71,7 @@ def take_snapshot(world: World, comm: Communicator, events: np.ndarray) -> Snaps
     """Collective."""
     step = int(world.tally["step"])
     time = step * float(world.model["dt"])
-    rows = _reported_rows(world, comm)
+    rows = reported_rows(world, comm)
     polygons, measured = world.polygons.take(rows), measures(world, rows)
     neighbors, contacts = _pairs(world, comm, rows, world.model["reach"])
     area, perimeter = polygons["area"], measured["perimeter"].copy()
