@@ -22,7 +22,7 @@ import numpy as np
 from polyhoop_mpi._engine.engine import Engine
 from polyhoop_mpi._engine.loading import load_kernels
 from polyhoop_mpi._ensemble import Ensemble
-from polyhoop_mpi._io.frames import write_frame
+from polyhoop_mpi._io.frame_writer import write_frame
 from polyhoop_mpi._io.off import write_off
 from polyhoop_mpi._parallel.communicator import world
 

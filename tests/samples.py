@@ -6,7 +6,8 @@ import numpy as np
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._ensemble import Ensemble, Snapshot
 from polyhoop_mpi._fields import EVENT, POLYGON, VERTEX, EventKind
-from polyhoop_mpi._io.frames import frame_source, write_frame
+from polyhoop_mpi._io.frame_writer import write_frame
+from polyhoop_mpi._io.frames import frame_source
 from polyhoop_mpi._io.names import frame_path
 from polyhoop_mpi._parallel.communicator import serial
 

@@ -146,10 +146,14 @@ def gather_frame(snapshot: Snapshot, case: "Case", comm: Communicator, number: i
     first, total = layout.place_rows(comm.allgather(layout.rows_of(snapshot)), comm.rank)
     shapes = layout.shared_shapes(snapshot, total)
     datasets = {name: np.zeros(shape, dtype) for name, (shape, dtype) in shapes.items()}
-    for share in comm.allgather(list(layout.shared_pieces(snapshot, first))):
-        for name, start, values in share:
-            if len(values):
-                datasets[name][start : start + len(values)] = values
+    own = [
+        (share.dataset, *piece)
+        for share in layout.shares(snapshot, first)
+        for piece in share.pieces()
+    ]
+    for pieces in comm.allgather(own):
+        for name, start, values in pieces:
+            datasets[name][start : start + len(values)] = values
     header = FrameHeader(
         version=layout.FORMAT_VERSION,
         number=number,
@@ -159,7 +163,7 @@ def gather_frame(snapshot: Snapshot, case: "Case", comm: Communicator, number: i
         vertex_count=total.vertices,
         type_names=tuple(kind.name for kind in case.types),
         energy=dict(sorted(snapshot.energy.items())),
-        counts=layout.count_events(datasets[layout.EVENTS]["kind"]),
+        counts=layout.count_events(datasets[layout.EVENTS]),
         case_json=case.to_json(),
     )
     frame = Frame.__new__(Frame)

@@ -9,12 +9,13 @@ from pathlib import Path
 from PIL import Image
 
 from polyhoop_mpi._errors import SimulationError
-from polyhoop_mpi._io.files import replacing
+from polyhoop_mpi._io.files import refresh, replacing
 
 _PALETTE_SAMPLES = 5
 
 
 def write_movie(path: Path, pictures: Sequence[Path], fps: float) -> None:
+    refresh(pictures[0])  # other nodes drew some of them
     with replacing(path) as temporary:
         if path.suffix.lower() == ".mp4":
             if complaint := _encode_mp4(temporary, pictures, fps):

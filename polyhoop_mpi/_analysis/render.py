@@ -41,15 +41,16 @@ def render(
     folder for a picture of each and a movie. By default it is the folder that they lie in.
     """
     comm, source = comm or serial(), Path(source)
-    out = Path(out) if out is not None else source.parent if source.is_file() else source
-    kind = "" if out.is_dir() else out.suffix.lower()
-    paths = []
+    paths, kind = [], ""
     with comm.agreeing():
         _require_plotting()
         _check_options(size, limits, view, fps)
-        _check_format(out, kind)
-        if comm.rank == 0:
+        if comm.rank == 0:  # alone, since nodes may differ on what exists
             paths = names.find_frames(source, frames)
+            out = Path(out) if out is not None else source.parent if source.is_file() else source
+            kind = "" if out.is_dir() else out.suffix.lower()
+            _check_format(out, kind)
+    out, kind = comm.broadcast((out, kind))
     paths = comm.broadcast(paths[-1:] if kind == ".png" else paths)
 
     from polyhoop_mpi._analysis.movie import write_movie

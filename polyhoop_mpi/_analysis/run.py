@@ -11,6 +11,7 @@ import numpy as np
 from polyhoop_mpi._analysis.frame import Frame
 from polyhoop_mpi._analysis.lineage import trace_lineage
 from polyhoop_mpi._io import names
+from polyhoop_mpi._io.files import refresh
 from polyhoop_mpi._io.frame_file import DamagedFrame
 
 
@@ -49,6 +50,8 @@ class Run:
         "divided", "removed" or "merged") and merged_into. A missing id is -1.
         """
         states = list(self._paths)
+        if states:
+            refresh(states[-1])
         if states and (checkpoint := states[-1].with_name(names.CHECKPOINT)).exists():
             # One that a later frame has overtaken holds nothing that the frame lacks.
             with suppress(DamagedFrame):

@@ -18,6 +18,8 @@ import numba
 from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
 
+from polyhoop_mpi._io.files import refresh
+
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from polyhoop_mpi([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -56,6 +58,14 @@ def _source_digest(path: Path) -> str:
     return hashlib.sha256("".join(_source(file) for file in sorted(found)).encode()).hexdigest()
 
 
+def _read(path: Path) -> bytes:
+    try:
+        return path.read_bytes()
+    except FileNotFoundError:  # another node may have written it since this one last looked
+        refresh(path)
+        return path.read_bytes()
+
+
 class _Cache(caching.NullCache):
     """One self-checking file for each signature. There is no index for ranks to fight over."""
 
@@ -70,7 +80,7 @@ class _Cache(caching.NullCache):
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with contextlib.suppress(OSError):
-            stored = self._path(sig, target_context.codegen()).read_bytes()
+            stored = _read(self._path(sig, target_context.codegen()))
             digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
             if hashlib.sha256(payload).digest() == digest:
                 rtsys.initialize(target_context)

@@ -5,6 +5,7 @@ from an owner that shows no sign of life. Should it be wrong, the old owner find
 next changes anything, and stops.
 """
 
+import errno
 import json
 import os
 import socket
@@ -16,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from polyhoop_mpi._errors import InputError, SimulationError
-from polyhoop_mpi._io.files import discard
+from polyhoop_mpi._io.files import discard, refresh
 
 CLAIM_NAME = ".polyhoop-owner"
 HEARTBEAT_SECONDS = 2.0
@@ -103,10 +104,13 @@ def _start_time(pid: int) -> str | None:
 
 def _look(path: Path) -> tuple[bytes, int]:
     """The claim and its last heartbeat. Opening the file makes NFS ask the server."""
+    refresh(path)
     try:
         with open(path, "rb") as file:
             return file.read(), os.fstat(file.fileno()).st_mtime_ns
-    except FileNotFoundError:
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ESTALE):  # stale: another node has removed it
+            raise
         return b"", 0
 
 

@@ -35,6 +35,7 @@ def replacing(path: Path) -> Iterator[Path]:
     temporary = temporary_name(path)
     try:
         with reporting(path):
+            refresh(path)
             if not path.parent.exists():
                 path.parent.mkdir(parents=True, exist_ok=True)
             yield temporary
@@ -53,6 +54,42 @@ def write_at(descriptor: int, data: bytearray | memoryview, offset: int) -> None
     while remaining:
         written = os.pwrite(descriptor, remaining, offset)
         remaining, offset = remaining[written:], offset + written
+
+
+def refresh(path: Path) -> None:
+    """Make this node ask the file server anew what `path` leads to.
+
+    An NFS client remembers a name, or its absence, for up to a minute, unless it learns that the
+    folder has changed. Opening the folder makes it find out.
+    """
+    folder = path.absolute().parent
+    if not _open_folder(folder) and folder != folder.parent:
+        refresh(folder)
+        _open_folder(folder)
+
+
+def _open_folder(folder: Path) -> bool:
+    try:
+        os.close(os.open(folder, os.O_RDONLY | os.O_DIRECTORY))
+    except (OSError, ValueError):
+        return False
+    return True
+
+
+def forget_content(path: Path) -> None:
+    """Drop this node's copy of a file, so that the next read shows what the disk holds."""
+    refresh(path)
+    with suppress(OSError, AttributeError), open(path, "rb") as file:
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def is_on_nfs(path: Path) -> bool:
+    with suppress(OSError):
+        device = path.stat().st_dev
+        for mount in Path("/proc/self/mountinfo").read_bytes().splitlines():
+            if mount.split()[2].decode() == f"{os.major(device)}:{os.minor(device)}":
+                return b" - nfs" in mount
+    return False
 
 
 def sync_folder(folder: Path) -> None:

@@ -15,9 +15,10 @@ from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._fields import EVENT
 from polyhoop_mpi._io import names
 from polyhoop_mpi._io.claim import Claim
-from polyhoop_mpi._io.files import TEMPORARY, discard, reason, replacing, reporting
+from polyhoop_mpi._io.files import TEMPORARY, discard, reason, refresh, replacing, reporting
 from polyhoop_mpi._io.frame_file import DamagedFrame, FrameHeader
-from polyhoop_mpi._io.frames import read_events, verify_frame, write_frame
+from polyhoop_mpi._io.frame_writer import write_frame
+from polyhoop_mpi._io.frames import read_events, verify_frame
 from polyhoop_mpi._parallel.communicator import Communicator
 
 if TYPE_CHECKING:
@@ -47,6 +48,7 @@ class RunFolder:
         self._obsolete: list[Path] = []
         self._damaged: list[Path] = []
         self._number = 0
+        self._is_proven = False  # a frame has come back whole from this file system
         # The checkpoint's events, which belong in the next frame.
         self._carried = np.zeros(0, EVENT)
         try:
@@ -63,6 +65,7 @@ class RunFolder:
 
     def _open(self, mode: Mode, input: Path | None) -> tuple[list[Path], bool]:
         try:
+            refresh(self.path)
             self._created = not self.path.exists()
             self.path.mkdir(parents=True, exist_ok=True)
             self._claim = Claim(self.path)
@@ -74,7 +77,7 @@ class RunFolder:
         except OSError as error:
             raise InputError(f"{self.path}: cannot be written: {reason(error)}") from error
         frames = list(names.list_frames(self.path).values())
-        has_checkpoint = (self.path / names.CHECKPOINT).exists()
+        has_checkpoint = self._home / names.CHECKPOINT in files
         if mode == "fresh" and (frames or has_checkpoint):
             raise InputError(
                 f"{self.path}: already holds frames; go on with --resume, replace them with "
@@ -157,7 +160,8 @@ class RunFolder:
         self._make_way()
         events = np.concatenate([self._carried, snapshot.events])
         snapshot = dataclasses.replace(snapshot, events=events)
-        write_frame(path, snapshot, case, self._comm, number, before_rename=self._confirm)
+        write_frame(path, snapshot, case, self._comm, number, self._confirm, not self._is_proven)
+        self._is_proven = True
 
     def _confirm(self) -> None:
         assert self._claim is not None, "only the first rank of an open folder holds the claim"

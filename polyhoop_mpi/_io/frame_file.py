@@ -12,7 +12,7 @@ import numpy as np
 
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io import layout
-from polyhoop_mpi._io.files import reason
+from polyhoop_mpi._io.files import reason, refresh
 
 if TYPE_CHECKING:
     from polyhoop_mpi._case.case import Case
@@ -147,6 +147,7 @@ def _failure(path: Path, error: Exception) -> InputError:
 @contextmanager
 def open_frame(path: Path) -> Iterator[FrameFile]:
     # Given a file object, HDF5 takes no lock; locks fail on many cluster file systems.
+    refresh(path)
     try:
         stream = open(path, "rb")  # noqa: SIM115
     except OSError as error:

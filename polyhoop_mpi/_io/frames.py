@@ -1,137 +1,15 @@
-"""Frames: one VTKHDF file that all ranks write together, and from which a run restarts exactly."""
+"""Reading a frame on all ranks, to restart from it exactly."""
 
-import os
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from polyhoop_mpi._ensemble import Ensemble, Snapshot, Source, parts
-from polyhoop_mpi._errors import InputError, SimulationError
+from polyhoop_mpi._ensemble import Ensemble, Source, parts
 from polyhoop_mpi._fields import MATERIAL, POLYGON, POLYGON_FIELDS, VERTEX, VERTEX_FIELDS
-from polyhoop_mpi._io import layout, skeleton
-from polyhoop_mpi._io.files import discard, reporting, sync_folder, temporary_name
+from polyhoop_mpi._io import layout
 from polyhoop_mpi._io.frame_file import DamagedFrame, FrameFile, FrameHeader, open_frame
-from polyhoop_mpi._io.layout import Piece, Shapes
 from polyhoop_mpi._parallel.communicator import Communicator
-
-if TYPE_CHECKING:
-    from polyhoop_mpi._case.case import Case
-
-_VERTEX_DATASETS = {layout.vertex_dataset(field) for field in VERTEX_FIELDS}
-
-
-def write_frame(
-    path: Path,
-    snapshot: Snapshot,
-    case: "Case",
-    comm: Communicator,
-    number: int,
-    before_rename: Callable[[], None] = lambda: None,
-) -> None:
-    """Collective. `path` appears whole or not at all; `before_rename` can still stop it."""
-    rows = layout.rows_of(snapshot)
-    shares = comm.allgather((rows, snapshot.events["kind"].astype(np.int8)))
-    first, total = layout.place_rows([share[0] for share in shares], comm.rank)
-    counts = layout.count_events(np.concatenate([share[1] for share in shares]))
-
-    type_names = [kind.name for kind in case.types]
-    leading = layout.leading_values(snapshot.time, total, case.to_json(), type_names)
-    shapes: Shapes = {name: (values.shape, values.dtype) for name, values in leading.items()}
-    shapes |= layout.shared_shapes(snapshot, total)
-    temporary, starts = temporary_name(path), {}
-    try:
-        with comm.agreeing(), reporting(path):
-            if comm.rank == 0:
-                table: Shapes = {layout.CHECKSUMS: ((len(shapes) + 1,), layout.CHECKSUM)}
-                attributes = _attributes(snapshot, number, counts)
-                starts = skeleton.create_skeleton(temporary, table | shapes, attributes)
-        temporary, starts = comm.broadcast((temporary, starts))
-
-        sums: Counter[str] = Counter()
-        uses_mpio = comm.mpi is not None and skeleton.has_mpio()
-        with comm.agreeing(), reporting(path):
-            pieces = _finite(layout.shared_pieces(snapshot, first), path)
-            if uses_mpio:
-                with skeleton.mpio_writer(temporary, comm.mpi) as write:
-                    _write_pieces(write, pieces, shapes, sums)
-            elif any(rows):
-                # A lone rank waits for the disk only once, below.
-                with skeleton.offset_writer(temporary, starts, sync=comm.size > 1) as write:
-                    _write_pieces(write, pieces, shapes, sums)
-        all_sums = comm.gather(sums)
-
-        with comm.agreeing(), reporting(path):
-            if all_sums is not None:
-                sums = sum(all_sums, Counter())
-                with skeleton.offset_writer(temporary, starts) as write:
-                    pieces = (Piece(name, 0, values) for name, values in leading.items())
-                    _write_pieces(write, pieces, shapes, sums)
-                    write(Piece(layout.CHECKSUMS, 0, _checksum_table(shapes, sums)))
-        if uses_mpio:
-            _read_back(temporary, path, comm)
-
-        with comm.agreeing(), reporting(path):
-            if comm.rank == 0:
-                before_rename()
-                os.replace(temporary, path)
-                sync_folder(path.parent)
-    except BaseException:
-        discard(temporary)
-        raise
-
-
-def _read_back(temporary: Path, path: Path, comm: Communicator) -> None:
-    """MPI-IO does not report every write that falls short."""
-    try:
-        verify_frame(temporary, comm)
-    except InputError as error:
-        raise SimulationError(
-            f"{path}: cannot be written: part of it never reached the disk, which may be full"
-        ) from error
-
-
-def _attributes(
-    snapshot: Snapshot, number: int, counts: dict[str, int]
-) -> dict[str, dict[str, object]]:
-    return {
-        layout.VTK: {"Version": np.array([2, 0]), "Type": np.bytes_("PolyData")},
-        layout.OURS: {
-            "version": layout.FORMAT_VERSION,
-            "number": number,
-            "step": snapshot.step,
-            "time": float(snapshot.time),
-        },
-        layout.ENERGY: dict(snapshot.energy),
-        layout.COUNTS: dict(counts),
-    }
-
-
-def _finite(pieces: Iterable[Piece], path: Path) -> Iterator[Piece]:
-    """The engine stops a blow-up first; this keeps a slip there from becoming a restart point."""
-    for piece in pieces:
-        if piece.dataset in _VERTEX_DATASETS and not np.isfinite(piece.values).all():
-            raise SimulationError(f"{path}: not written, since /{piece.dataset} is not finite")
-        yield piece
-
-
-def _write_pieces(
-    write: skeleton.Writer, pieces: Iterable[Piece], shapes: Shapes, sums: Counter[str]
-) -> None:
-    for dataset, start, rows in pieces:
-        if len(rows):
-            values = np.ascontiguousarray(rows, shapes[dataset][1])
-            sums[dataset] += layout.checksum(values)
-            write(Piece(dataset, start, values))
-
-
-def _checksum_table(shapes: Shapes, sums: Counter[str]) -> np.ndarray:
-    """One row a dataset; the last row guards the rows before it."""
-    rows = [(name, sums[name] % 2**64) for name in shapes]
-    own_sum = layout.checksum(np.array(rows, layout.CHECKSUM))
-    return np.array([*rows, (layout.CHECKSUMS, own_sum)], layout.CHECKSUM)
 
 
 def read_header(path: Path) -> FrameHeader:

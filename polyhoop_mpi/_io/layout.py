@@ -1,11 +1,12 @@
 """Which dataset of a frame holds what. The names follow from the declared fields."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from polyhoop_mpi._ensemble import Snapshot, offsets_of, parts
+from polyhoop_mpi._ensemble import PART_VERTICES, Snapshot, offsets_of
 from polyhoop_mpi._fields import EVENT, POLYGON_FIELDS, VERTEX_FIELDS, EventKind, Field
 
 # Raise it only when an older program would misread a new frame. A new dataset needs no new version.
@@ -39,12 +40,22 @@ class Rows(NamedTuple):
     events: int
 
 
-class Piece(NamedTuple):
-    """Consecutive rows of one dataset."""
+class Share(NamedTuple):
+    """The consecutive rows of one dataset that a rank has."""
 
     dataset: str
     start: int
-    values: np.ndarray
+    length: int
+    rows: Callable[[int, int], np.ndarray]  # from a start to a stop within the share
+
+    @classmethod
+    def of(cls, dataset: str, start: int, values: np.ndarray) -> "Share":
+        return cls(dataset, start, len(values), lambda start, stop: values[start:stop])
+
+    def pieces(self) -> Iterator[tuple[int, np.ndarray]]:
+        """Its rows, a little at a time, each lot with its first row in the dataset."""
+        for done in range(0, self.length, PART_VERTICES):
+            yield self.start + done, self.rows(done, min(done + PART_VERTICES, self.length))
 
 
 Shapes = dict[str, tuple[tuple[int, ...], np.dtype]]
@@ -79,8 +90,11 @@ def in_order(events: np.ndarray) -> np.ndarray:
     return events[np.lexsort([events[key] for key in ("other", "id", "kind", "step")])]
 
 
-def count_events(event_kinds: np.ndarray) -> dict[str, int]:
-    kinds = np.bincount(event_kinds, minlength=len(EventKind)).tolist()
+def count_events(
+    events: np.ndarray, total: Callable[[np.ndarray], np.ndarray] = np.asarray
+) -> dict[str, int]:
+    """`total` adds counts over all who hold events."""
+    kinds = total(np.bincount(events["kind"], minlength=len(EventKind))).tolist()
     return {
         "divisions": kinds[EventKind.BIRTH] // 2,
         "fusions": kinds[EventKind.MERGER] + kinds[EventKind.SPLIT],
@@ -106,28 +120,31 @@ def shared_shapes(snapshot: Snapshot, total: Rows) -> Shapes:
     return shapes
 
 
-def shared_pieces(snapshot: Snapshot, first: Rows) -> Iterator[Piece]:
-    """This rank's rows of those datasets, a little at a time, given the rows that come before."""
-    sizes = snapshot.polygons["size"]
-    offsets = offsets_of(sizes) + first.vertices
-    yield Piece(OFFSETS, first.polygons + 1, offsets[1:])
-    yield Piece(CONTACTS, first.contacts, snapshot.contacts)
-    yield Piece(EVENTS, first.events, snapshot.events)
+def shares(snapshot: Snapshot, first: Rows) -> Iterator[Share]:
+    """This rank's rows of those datasets, given the rows that come before."""
+    offsets = offsets_of(snapshot.polygons["size"])
+    yield Share.of(OFFSETS, first.polygons + 1, offsets[1:] + first.vertices)
+    yield Share.of(CONTACTS, first.contacts, snapshot.contacts)
+    yield Share.of(EVENTS, first.events, snapshot.events)
     for name, column in polygon_columns(snapshot).items():
-        yield Piece(f"{CELL_DATA}/{name}", first.polygons, column)
-    for part in parts(sizes):
-        start, stop = int(offsets[part.start]), int(offsets[part.stop])
-        yield Piece(CONNECTIVITY, start, np.arange(start, stop))
-        vertices = snapshot.vertices(part)
-        for field in VERTEX_FIELDS:
-            values = vertices[field.name]
-            if field.name == "position":
-                values = _with_z(
-                    values, np.repeat(snapshot.polygons["phase"][part] > 0, sizes[part])
-                )
-            elif field.shape == (2,):
-                values = _with_z(values, 0.0)
-            yield Piece(vertex_dataset(field), start, values)
+        yield Share.of(f"{CELL_DATA}/{name}", first.polygons, column)
+    before, count = first.vertices, int(offsets[-1])
+    yield Share(CONNECTIVITY, before, count, lambda start, stop: np.arange(start, stop) + before)
+    for field in VERTEX_FIELDS:
+        rows = partial(_vertex_rows, snapshot, offsets, field)
+        yield Share(vertex_dataset(field), before, count, rows)
+
+
+def _vertex_rows(
+    snapshot: Snapshot, offsets: np.ndarray, field: Field, start: int, stop: int
+) -> np.ndarray:
+    part = slice(np.searchsorted(offsets, start, "right") - 1, np.searchsorted(offsets, stop))
+    wanted = slice(start - offsets[part.start], stop - offsets[part.start])
+    values = snapshot.vertices(part)[field.name][wanted]
+    if field.name == "position":
+        polygons = snapshot.polygons[part]
+        return _with_z(values, np.repeat(polygons["phase"] > 0, polygons["size"])[wanted])
+    return _with_z(values, 0.0) if field.shape == (2,) else values
 
 
 def _with_z(xy: np.ndarray, z: np.ndarray | float) -> np.ndarray:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._io.files import reason
+from polyhoop_mpi._io.files import reason, refresh
 
 SUFFIX = ".vtkhdf"
 CHECKPOINT = f"checkpoint{SUFFIX}"
@@ -38,6 +38,7 @@ def list_frames(folder: Path) -> dict[int, Path]:
 
 def find_frames(source: Path, numbers: Sequence[int] | None = None) -> list[Path]:
     """The frames that a user means by one file, or by a folder. Negative numbers count back."""
+    refresh(source)
     if source.is_file():
         if numbers is not None:
             raise InputError(f"{source}: is one frame; give its folder to choose by number")

@@ -1,4 +1,4 @@
-"""An HDF5 file with room for its datasets, and two ways for ranks to fill them in."""
+"""The structure of an HDF5 file, with room for its datasets; and parallel HDF5 to fill them in."""
 
 import io
 import os
@@ -6,15 +6,14 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
-from polyhoop_mpi._io.files import write_at
-from polyhoop_mpi._io.layout import Piece, Shapes
+from polyhoop_mpi._io.layout import Shapes
 
-Writer = Callable[[Piece], None]
+Writer = Callable[[str, int, np.ndarray], None]  # a dataset, a first row, and values
 
 # From format 1.8 on, HDF5 guards its own structures and attributes with checksums.
 _LIBVER = ("v108", "v108")
@@ -28,9 +27,7 @@ class _Recorder(io.RawIOBase):
     """
 
     def __init__(self) -> None:
-        # One request for the many small structures, since each is slow on a network file system.
-        self._front = bytearray(_METADATA_BYTES)
-        self.writes = [(0, self._front)]
+        self.writes: list[tuple[int, bytearray]] = []
         self.size = 0
         self._position = 0
 
@@ -39,10 +36,7 @@ class _Recorder(io.RawIOBase):
         return self._position
 
     def write(self, data: Any) -> int:
-        if self._position + len(data) <= len(self._front):
-            self._front[self._position : self._position + len(data)] = data
-        else:
-            self.writes.append((self._position, bytearray(data)))
+        self.writes.append((self._position, bytearray(data)))
         self._position += len(data)
         self.size = max(self.size, self._position)
         return len(data)
@@ -52,10 +46,13 @@ class _Recorder(io.RawIOBase):
         return self.size
 
 
-def create_skeleton(
-    path: Path, shapes: Shapes, attributes: Mapping[str, Mapping[str, object]]
-) -> dict[str, int]:
-    """Write all but the datasets' values. Returns the byte at which each dataset starts."""
+class Skeleton(NamedTuple):
+    size: int  # of the whole file
+    starts: dict[str, int]  # the byte at which each dataset starts
+    structure: list[tuple[int, bytearray]]  # all other bytes, by their offsets
+
+
+def create_skeleton(shapes: Shapes, attributes: Mapping[str, Mapping[str, object]]) -> Skeleton:
     recorder, starts = _Recorder(), {}
     # h5py's low level, with shared types and shapes, since this is most of a small frame's time.
     layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -77,25 +74,7 @@ def create_skeleton(
         for name, (shape, dtype) in shapes.items():
             dataset = h5py.h5d.create(root, name.encode(), kind(dtype), space(shape), dcpl=layout)
             starts[name] = dataset.get_offset() or 0
-    with open(path, "xb", buffering=0) as target:
-        for offset, data in recorder.writes:
-            write_at(target.fileno(), data, offset)
-        target.truncate(recorder.size)
-    return starts
-
-
-@contextmanager
-def offset_writer(path: Path, starts: Mapping[str, int], sync: bool = True) -> Iterator[Writer]:
-    """Write rows straight to their bytes in the file. Needs nothing of other ranks."""
-    with open(path, "r+b", buffering=0) as file:
-
-        def write(piece: Piece) -> None:
-            offset = starts[piece.dataset] + piece.start * piece.values[:1].nbytes
-            write_at(file.fileno(), piece.values.reshape(-1).view(np.uint8).data, offset)
-
-        yield write
-        if sync:
-            os.fsync(file.fileno())
+    return Skeleton(recorder.size, starts, recorder.writes)
 
 
 def has_mpio() -> bool:
@@ -111,8 +90,8 @@ def mpio_writer(path: Path, mpi: object) -> Iterator[Writer]:
     try:
         with h5py.File(path, "r+", driver="mpio", comm=mpi, libver=_LIBVER) as file:
 
-            def write(piece: Piece) -> None:
-                file[piece.dataset][piece.start : piece.start + len(piece.values)] = piece.values
+            def write(dataset: str, start: int, values: np.ndarray) -> None:
+                file[dataset][start : start + len(values)] = values
 
             try:
                 yield write

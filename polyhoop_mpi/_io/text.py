@@ -11,6 +11,7 @@ from typing import BinaryIO
 import numpy as np
 
 from polyhoop_mpi._errors import InputError
+from polyhoop_mpi._io.files import refresh
 
 LONGEST_LINE = 1 << 26  # bytes
 
@@ -39,6 +40,7 @@ class TextFile:
 
     def __init__(self, path: Path, block_bytes: int = 1 << 19) -> None:
         self.path = path
+        refresh(path)
         with self._open() as file:
             self.size = os.fstat(file.fileno()).st_size
             self._encoding, self._start = _encoding(file.read(512), path)

@@ -11,6 +11,7 @@ from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 from polyhoop_mpi._errors import InputError
+from polyhoop_mpi._io.files import refresh
 
 # Numba has its own versions of these packages' functions, so their source is not ours to follow.
 _LIBRARIES = {"numpy", "numba", "scipy", *sys.stdlib_module_names}
@@ -24,6 +25,7 @@ class Reference(NamedTuple):
 
 def run_file(path: Path, place: str) -> dict[str, Any]:
     """Run a Python file, and return the names that it defines. `place` is what asked for it."""
+    refresh(path)
     try:
         source = path.read_bytes()
     except OSError as error:

@@ -18,6 +18,7 @@ from polyhoop_mpi._case.start import adopted_source, starting_source
 from polyhoop_mpi._ensemble import Outlines, Source
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io import names
+from polyhoop_mpi._io.files import refresh
 from polyhoop_mpi._io.frames import frame_source, read_header
 from polyhoop_mpi._io.off import read_off
 from polyhoop_mpi._io.off_numbers import load_number_kernel
@@ -84,6 +85,7 @@ def from_path(path: Path | None, overrides: Mapping[str, object]) -> Origin:
 
 def from_run_folder(folder: Path, overrides: Mapping[str, object]) -> Origin | None:
     """The case of the run in `folder`, if there is one."""
+    refresh(folder)
     if not folder.is_dir():
         return None
     for path in (folder / names.CHECKPOINT, *reversed(names.list_frames(folder).values())):
@@ -112,6 +114,7 @@ def kind_of(path: Path) -> Kind:
     """By its suffix, or else by how it begins."""
     if path.suffix.lower() == ".vtp":
         raise InputError(f"{path}: a VTP file cannot start a run; use the {names.SUFFIX} frame")
+    refresh(path)
     try:
         if path.is_dir():
             raise InputError(

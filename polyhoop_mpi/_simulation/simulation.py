@@ -189,7 +189,8 @@ class Simulation:
             raise InputError(f"run: walltime must be a number of seconds, not {walltime!r}")
         if frames is not None:
             driver.case = dataclasses.replace(driver.case, frames=_whole(frames, "frames", 0))
-        known_step = None if overwrite else self._saved_steps.get(path.resolve())
+        home = on_first_rank(driver.comm, path.resolve)  # the others must not look too early
+        known_step = None if overwrite else self._saved_steps.get(home)
         goes_on = resume or known_step is not None
         mode: Mode = "overwrite" if overwrite else "resume" if goes_on else "fresh"
         with (
@@ -202,7 +203,7 @@ class Simulation:
             try:
                 outcome = recording.carry_out(known_step)
             finally:
-                self._saved_steps = {path.resolve(): recording.saved_step}
+                self._saved_steps = {home: recording.saved_step}
         if outcome is Outcome.INTERRUPTED:
             # Whatever follows in the script expects a finished run.
             raise KeyboardInterrupt if hasattr(sys, "ps1") else SystemExit(stopping.STOPPED)

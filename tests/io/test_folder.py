@@ -41,6 +41,18 @@ def test_a_finished_job_leaves_only_its_results(out):
     assert json.loads((out / "summary.json").read_text()) == {"steps": 25}
 
 
+def test_a_disk_that_garbles_the_first_frame_stops_the_job_there(tmp_path, monkeypatch):
+    real = os.pwrite
+
+    def garbling(descriptor, data, offset):
+        return real(descriptor, bytes(data[:-100]) + bytes(100), offset)
+
+    monkeypatch.setattr(os, "pwrite", garbling)
+    with RunFolder(tmp_path, serial()) as folder, pytest.raises(SimulationError, match="read back"):
+        folder.write_frame(state(0), CASE, 0)
+    assert not contents(tmp_path)
+
+
 def test_frames_are_not_replaced_unasked(out):
     before = contents(out)
     with pytest.raises(InputError, match=r"already holds frames.*--resume.*--overwrite"):

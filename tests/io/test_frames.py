@@ -26,14 +26,14 @@ from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._ensemble import PART_VERTICES, Ensemble
 from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._fields import EventKind
-from polyhoop_mpi._io import layout, skeleton
+from polyhoop_mpi._io import blocks, layout, skeleton
 from polyhoop_mpi._io.frame_file import DamagedFrame
+from polyhoop_mpi._io.frame_writer import write_frame
 from polyhoop_mpi._io.frames import (
     frame_source,
     read_events,
     read_header,
     verify_frame,
-    write_frame,
 )
 from polyhoop_mpi._parallel.communicator import serial, world
 
@@ -180,7 +180,7 @@ def fail_after(monkeypatch, function, calls):
 
 @pytest.mark.parametrize(
     ("function", "calls"),
-    [("pwrite", 0), ("pwrite", 45), ("fsync", 0), ("replace", 0)],
+    [("pwrite", 0), ("pwrite", 1), ("fsync", 0), ("replace", 0)],
 )
 def test_a_full_disk_leaves_the_earlier_file_whole(tmp_path, monkeypatch, function, calls):
     path = save(tmp_path, some_polygons(3))
@@ -227,6 +227,7 @@ def test_ranks_write_the_file_that_one_rank_would(mpi_tmp_path, monkeypatch, mpi
     comm, ensemble, path = world(), some_polygons(count), mpi_tmp_path / "shared.vtkhdf"
     ranks = {"all": range(comm.size), "first": [0], "last": [comm.size - 1]}[owners]
     monkeypatch.setattr(skeleton, "has_mpio", lambda: mpio)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1 << 13)
     write_frame(path, share_of(ensemble, ranks), CASE, comm, 1)
     if comm.rank == 0:
         alone = save(mpi_tmp_path, ensemble, 1, events=EVENTS, contacts=CONTACTS)
@@ -234,6 +235,28 @@ def test_ranks_write_the_file_that_one_rank_would(mpi_tmp_path, monkeypatch, mpi
     shares = comm.allgather(load(path, comm))
     assert max(map(len, shares)) <= count // comm.size + 1
     same_ensemble(Ensemble.join(shares), ensemble)
+
+
+@pytest.mark.mpi(min_size=3)
+@pytest.mark.parametrize("most_writers", [2, 32])
+def test_each_page_has_one_writer_and_the_writers_are_few(mpi_tmp_path, monkeypatch, most_writers):
+    comm, ensemble, path = world(), some_polygons(400), mpi_tmp_path / "shared.vtkhdf"
+    monkeypatch.setattr(skeleton, "has_mpio", lambda: False)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 1 << 16)
+    monkeypatch.setattr(blocks, "MOST_WRITERS", most_writers)
+    real, writes = os.pwrite, []
+
+    def noted(descriptor, data, offset):
+        writes.append(range(offset >> 16, (offset + len(data) - 1 >> 16) + 1))
+        return real(descriptor, data, offset)
+
+    monkeypatch.setattr(os, "pwrite", noted)
+    write_frame(path, share_of(ensemble, range(comm.size)), CASE, comm, 1)
+    pages = comm.allgather({page for write in writes for page in write})
+    assert sum(map(len, pages)) == len(set.union(*pages)) == -(-path.stat().st_size >> 16)
+    assert 2 <= sum(map(bool, pages)) <= most_writers
+    assert len(writes) <= len(pages[comm.rank]) + 1
+    same_ensemble(load(path), ensemble)
 
 
 @pytest.mark.mpi
@@ -258,7 +281,7 @@ def test_a_failure_on_one_rank_reaches_all(mpi_tmp_path, monkeypatch):
 def test_rows_that_mpi_io_loses_in_silence_are_missed(mpi_tmp_path, monkeypatch):
     comm, path = world(), mpi_tmp_path / "shared.vtkhdf"
     monkeypatch.setattr(skeleton, "has_mpio", lambda: True)
-    monkeypatch.setattr(skeleton, "mpio_writer", lambda *_: contextlib.nullcontext(lambda _: None))
+    monkeypatch.setattr(skeleton, "mpio_writer", lambda *_: contextlib.nullcontext(lambda *_: None))
     with pytest.raises(SimulationError, match="never reached the disk"):
         write_frame(path, share_of(some_polygons(9), range(comm.size)), CASE, comm, 1)
     assert not path.exists()
