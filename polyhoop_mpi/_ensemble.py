@@ -92,5 +92,6 @@ class Snapshot:
     derived: dict[str, np.ndarray]
     vertices: Callable[[slice], np.ndarray]  # the VERTEX rows of polygons[slice]
     contacts: np.ndarray  # (n, 2) ids of neighbours, smaller first; each pair on one rank only
+    crossings: np.ndarray  # of CROSSING; each on one rank only
     events: np.ndarray  # of EVENT, since they were last cleared; each on one rank only
     energy: dict[str, float]  # by term, of the whole ensemble; the same on all ranks

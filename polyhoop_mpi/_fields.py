@@ -62,3 +62,5 @@ class EventKind(IntEnum):
 
 
 EVENT = np.dtype([("step", "i8"), ("time", "f8"), ("kind", "i8"), ("id", "i8"), ("other", "i8")])
+# Two outlines that cross, the smaller id first, and a point near the place. Both may be the same.
+CROSSING = np.dtype([("id_a", "i8"), ("id_b", "i8"), ("x", "f8"), ("y", "f8")])

@@ -10,6 +10,8 @@ import numpy as np
 
 from polyhoop_mpi._compile.jit import inline, kernel
 
+Steps = int | np.ndarray  # one for all ids, or one each
+
 
 class Purpose(IntEnum):
     """Stored runs depend on these numbers: add new ones, never change one."""
@@ -57,10 +59,12 @@ def normal_pair(key: np.uint64, index: int) -> tuple[float, float]:
 
 
 @kernel
-def _draw(seed: int, ids: np.ndarray, step: int, purpose: int, index: int, law: int) -> np.ndarray:
+def _draw(
+    seed: int, ids: np.ndarray, steps: np.ndarray, purpose: int, index: int, law: int
+) -> np.ndarray:
     values = np.empty(len(ids))
     for i in range(len(ids)):
-        key = stream(seed, ids[i], step, purpose)
+        key = stream(seed, ids[i], steps[i], purpose)
         if law == 0:
             values[i] = uniform(key, index)
         elif law == 1:
@@ -71,21 +75,28 @@ def _draw(seed: int, ids: np.ndarray, step: int, purpose: int, index: int, law: 
 
 
 def _draws(
-    seed: int, ids: np.ndarray, step: int, purpose: Purpose, index: int, law: int
+    seed: int, ids: np.ndarray, step: Steps, purpose: Purpose, index: int, law: int
 ) -> np.ndarray:
-    return _draw(int(seed), np.array(ids, np.int64), int(step), int(purpose), int(index), law)
+    steps = np.full(len(ids), step, np.int64)
+    return _draw(int(seed), np.array(ids, np.int64), steps, int(purpose), int(index), law)
 
 
-def uniforms(seed: int, ids: np.ndarray, step: int, purpose: Purpose, index: int = 0) -> np.ndarray:
+def uniforms(
+    seed: int, ids: np.ndarray, step: Steps, purpose: Purpose, index: int = 0
+) -> np.ndarray:
     """One number in (0, 1) for each id."""
     return _draws(seed, ids, step, purpose, index, 0)
 
 
-def normals(seed: int, ids: np.ndarray, step: int, purpose: Purpose, index: int = 0) -> np.ndarray:
+def normals(
+    seed: int, ids: np.ndarray, step: Steps, purpose: Purpose, index: int = 0
+) -> np.ndarray:
     """One standard normal number for each id."""
     return _draws(seed, ids, step, purpose, index, 1)
 
 
-def new_ids(seed: int, ids: np.ndarray, step: int, purpose: Purpose, index: int = 0) -> np.ndarray:
+def new_ids(
+    seed: int, ids: np.ndarray, step: Steps, purpose: Purpose, index: int = 0
+) -> np.ndarray:
     """One fresh 63-bit id for each id."""
     return _draws(seed, ids, step, purpose, index, 2).view(np.int64)

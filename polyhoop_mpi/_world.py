@@ -82,10 +82,11 @@ MODEL = _record(
     ("softening", "f8"),  # s_h / s_s
     ("force_limit", "f8"),  # contact sums are exact for forces up to this
     ("rounder", "f8"),  # (f + rounder) - rounder is a multiple of the force quantum
-    ("closing_limit", "f8"),  # a contact that closes faster can be jumped
+    ("closing_limit", "f8"),  # a contact that closes faster is jumped
+    ("resolved_stride", "f8"),  # remeshing and contacts keep up with this much motion in a step
     ("stride_limit", "f8"),  # a vertex that moves farther in a step has blown up
     ("energy_quantum", "f8"),
-    ("types", "i8"),  # side of the `pair_laws` table
+    ("classes", "i8"),  # side of the `pair_laws` table
     ("has_friction", "i8"),
     f8="h l_min l_max s_h k_r c_c g dt theta skin",
     i8="seed",
@@ -159,7 +160,7 @@ SECTION = _record(
     ("index", "i4"),  # of its first vertex within the outline
     ("size", "i2"),
     ("thread", "i2"),
-    ("type", "i4"),
+    ("law_class", "i4"),
     ("id", "i8"),
 )
 
@@ -192,7 +193,7 @@ WORKER = _record(("padding", "u1", (128,)), i8="polygon deferred flagged strayed
 TEAM = _record(("padding", "u1", (128,)), ("finished", "i8"), i8="size at_work ticket task failed")
 
 DUE = _record(f8="distance", i8="vertex_id vertex edge_id edge")
-MEETING = _record(i8="row other_id other_rigid")
+MEETING = _record(i8="row other_id other_rigid", f8="x y")
 TERRITORY = _record(f8=_BOUNDS)
 PEER = _record(f8=_BOUNDS, i8="rank out_start out_room out_used in_start")
 EXPORT = _record(i8="serial section")
@@ -202,6 +203,7 @@ GHOST = _record(i8="rank serial section")
 class World(Heap):
     model = Column(MODEL, single=True)
     pair_laws = Column(PAIR_LAW)
+    law_classes = Column("i4")  # for each type, its row of `pair_laws`
     user_forces = Column("i8")  # addresses
     tally = Column(TALLY, single=True)
 

@@ -5,7 +5,7 @@ import numpy as np
 
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._ensemble import Ensemble, Snapshot
-from polyhoop_mpi._fields import EVENT, POLYGON, VERTEX, EventKind
+from polyhoop_mpi._fields import CROSSING, EVENT, POLYGON, VERTEX, EventKind
 from polyhoop_mpi._io.frame_writer import write_frame
 from polyhoop_mpi._io.frames import frame_source
 from polyhoop_mpi._io.names import frame_path
@@ -72,6 +72,7 @@ def snapshot_of(ensemble, step=0, events=(), contacts=()):
         derived=derived,
         vertices=lambda part: ensemble.vertices[offsets[part.start] : offsets[part.stop]],
         contacts=np.array(contacts, np.int64).reshape(-1, 2),
+        crossings=np.zeros(0, CROSSING),
         events=events_of(*events),
         energy={"tension": 0.1 + step, "area": 2.5},
     )

@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from layouts import same_as_alone, stored
 from shapes import outlines_of
 from trials import derived, running_case, state_of
 
 from polyhoop_mpi._case.reader import load_case
+from polyhoop_mpi._ensemble import Ensemble
 from polyhoop_mpi._parallel.communicator import serial, world
 
 FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("reference/*/case.toml"))
@@ -21,6 +23,7 @@ def last_state(folder, comm, **overrides):
     with running_case(case, comm) as engine:
         engine.advance(case.frames * case.steps_per_frame)
         state, neighbors = state_of(engine), derived(engine, "neighbors")
+        assert comm.size == 1 or sum(engine.statistics().halo_bytes) > 0
     own = [
         {"points": points, "neighbors": count}
         | {name: polygon[name] for name in ("phase", "area", "target_area")}
@@ -62,9 +65,30 @@ def test_one_rank_agrees(folder):
 
 
 @pytest.mark.mpi
-@each_case
-def test_several_ranks_agree(folder):
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("friction_on_rigid", "merge_inside", "merge_on_impact", "merge_outside"),
+        *("no_fusion_above_threshold", "tissue_contacts"),
+    ],
+)
+def test_several_ranks_agree_where_polygons_touch(name):
+    folder = Path(__file__).parent / "reference" / name
     assert_agrees(folder, last_state(folder, world(), min_vertices_per_rank=1))
+
+
+@pytest.mark.mpi
+@each_case
+def test_each_case_keeps_its_bits_in_contact_with_another_ranks_copy(folder):
+    """Most cases are one polygon, which needs no halo. So its largest meets a copy of itself."""
+    start, case = stored(folder)
+    rigid = start.polygons["rigid"] != 0
+    copy = start.take([np.where(rigid, 0, start.polygons["area"]).argmax()])
+    points = copy.vertices["position"]
+    points[:] = 2 * points[points[:, 0].argmax()] + [0.99 * case.h, 0] - points
+    copy.polygons["id"] += len(start)
+    _, statistics, _ = same_as_alone(Ensemble.join([start, copy]), case, case.steps_per_frame)
+    assert np.count_nonzero(statistics.halo_bytes) >= 2
 
 
 def test_a_slightly_different_model_does_not_agree():

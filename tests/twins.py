@@ -177,6 +177,7 @@ def _pair_values(ensemble, case, found, name):
     owner = _mesh(ensemble).owner
     first, second = owner[found.p], owner[found.n]
     types = ensemble.polygons["type"]
+    types = case.pair_classes()[types]
     return np.where(first == second, 0, case.pair_table(name)[types[first], types[second]])
 
 

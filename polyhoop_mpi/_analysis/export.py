@@ -8,7 +8,7 @@ from typing import TextIO
 
 import numpy as np
 
-from polyhoop_mpi._analysis.frame import Frame
+from polyhoop_mpi._analysis.frame import Frame, kept_open
 from polyhoop_mpi._analysis.lineage import BrokenLineage
 from polyhoop_mpi._analysis.run import Run
 from polyhoop_mpi._io import names
@@ -37,7 +37,9 @@ def export(
         tables: dict[str, _Table] = {}
         for path in paths:
             with noting_damage(damage):
-                for name, columns in _frame_tables(Frame(path)).items():
+                with kept_open(frame := Frame(path)):
+                    contents = _frame_tables(frame)
+                for name, columns in contents.items():
                     if name not in tables:
                         tables[name] = stack.enter_context(_table(out / name, list(columns)))
                         written.append(out / name)
@@ -86,6 +88,7 @@ def _frame_tables(frame: Frame) -> dict[str, Columns]:
         "contacts": len(frame.contacts),
         **frame.counts,
         **{f"energy_{term}": energy for term, energy in frame.energy.items()},
+        "crossings": np.nan if frame.crossings is None else len(frame.crossings),
     }
     return {
         "polygons.csv": stamped(len(frame), polygons),
@@ -128,5 +131,5 @@ def _table(path: Path, names: list[str]) -> Iterator[_Table]:
 def _write_outlines(path: Path, frame: Frame) -> None:
     from polyhoop_mpi._io.off import write_off  # loads the compiler
 
-    with replacing(path) as temporary:
+    with kept_open(frame), replacing(path) as temporary:
         write_off(temporary, frame.points, frame["size"], frame["phase"], frame["rigid"])

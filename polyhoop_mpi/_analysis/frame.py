@@ -2,7 +2,8 @@
 
 import difflib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,7 +13,7 @@ import numpy as np
 from polyhoop_mpi._ensemble import Snapshot, offsets_of, parts, ranges
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io import layout
-from polyhoop_mpi._io.frame_file import FrameHeader, open_frame
+from polyhoop_mpi._io.frame_file import FrameFile, FrameHeader, open_frame
 from polyhoop_mpi._parallel.communicator import Communicator
 
 if TYPE_CHECKING:
@@ -88,7 +89,17 @@ class Frame:
         pairs = self._read(layout.CONTACTS)
         return _frozen(pairs[np.lexsort((pairs[:, 1], pairs[:, 0]))])
 
-    def render(self, path: str | os.PathLike[str], *, color: str | None = None) -> None:
+    @cached_property
+    def crossings(self) -> np.ndarray | None:
+        """Records of id_a, id_b, x and y: outlines that cross, and a point near the place.
+
+        None for a frame of format version 1, in which they were not counted.
+        """
+        if self._header.version == 1:
+            return None
+        return _frozen(np.sort(self._read(layout.CROSSINGS)))
+
+    def render(self, path: str | os.PathLike[str], color: str | None = None) -> None:
         """Save a PNG picture, coloured by the named per-polygon array."""
         from polyhoop_mpi._analysis.render import save_picture
 
@@ -122,12 +133,30 @@ class _StoredDatasets:
     def __init__(self, path: Path, checksums: dict[str, int]) -> None:
         self._path = path.absolute()
         self._checksums = checksums
+        self._file: FrameFile | None = None
 
     def __call__(self, dataset: str) -> np.ndarray:
+        with self.opened() as file:
+            return file.read(dataset)
+
+    @contextmanager
+    def opened(self) -> Iterator[FrameFile]:
+        if self._file is not None:
+            yield self._file
+            return
         with open_frame(self._path) as file:
             if file.checksums != self._checksums:
                 raise InputError(f"{self._path}: was replaced after it was opened; open it again")
-            return file.read(dataset)
+            self._file = file
+            try:
+                yield file
+            finally:
+                self._file = None
+
+
+def kept_open(frame: Frame) -> AbstractContextManager[object]:
+    """For reading many arrays: opening a small frame costs more than reading one."""
+    return frame._read.opened() if isinstance(frame._read, _StoredDatasets) else nullcontext()
 
 
 def _frozen(values: np.ndarray) -> np.ndarray:
@@ -146,14 +175,12 @@ def gather_frame(snapshot: Snapshot, case: "Case", comm: Communicator, number: i
     first, total = layout.place_rows(comm.allgather(layout.rows_of(snapshot)), comm.rank)
     shapes = layout.shared_shapes(snapshot, total)
     datasets = {name: np.zeros(shape, dtype) for name, (shape, dtype) in shapes.items()}
-    own = [
-        (share.dataset, *piece)
-        for share in layout.shares(snapshot, first)
-        for piece in share.pieces()
-    ]
-    for pieces in comm.allgather(own):
-        for name, start, values in pieces:
-            datasets[name][start : start + len(values)] = values
+    shares = list(layout.shares(snapshot, first))
+    spans = np.array(comm.allgather([(share.start, share.length) for share in shares]))
+    for k, share in enumerate(shares):
+        for start, values in share.pieces():
+            datasets[share.dataset][start : start + len(values)] = values
+        comm.complete(datasets[share.dataset][spans[0, k, 0] :], spans[:, k, 1])
     header = FrameHeader(
         version=layout.FORMAT_VERSION,
         number=number,

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from polyhoop_mpi._analysis.frame import Frame
+from polyhoop_mpi._analysis.frame import Frame, kept_open
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io import names
 from polyhoop_mpi._io.files import replacing, reporting
@@ -61,8 +61,8 @@ def render(
     damage: list[str] = []
     with comm.agreeing():
         for path in paths[comm.rank :: comm.size]:
-            with noting_damage(damage):
-                surveys[path] = survey(Frame(path), color)
+            with noting_damage(damage), kept_open(frame := Frame(path)):
+                surveys[path] = survey(frame, color)
     every_survey = [found for share in comm.allgather(surveys) for found in share.values()]
     if not every_survey:
         report_damage([message for share in comm.allgather(damage) for message in share], None)
@@ -81,8 +81,8 @@ def render(
             for path in surveys:
                 name = path.name.removesuffix(names.SUFFIX) + ".png"
                 picture = out if kind == ".png" else folder / name
-                with noting_damage(damage):
-                    _save(picture, draw(Frame(path), style))
+                with noting_damage(damage), kept_open(frame := Frame(path)):
+                    _save(picture, draw(frame, style))
                     drawn[path] = picture
         drawn = {
             path: picture for share in comm.allgather(drawn) for path, picture in share.items()

@@ -40,6 +40,10 @@ class Run:
             raise IndexError(f"{self._folder} has {len(self)} frames, so no index {index}")
         return Frame(self._paths[index])
 
+    def _up_to(self, last: Path | None) -> "Run":
+        names = [path.name for path in self._paths]
+        return self[: names.index(last.name) + 1] if last and last.name in names else self
+
     def __iter__(self) -> Iterator[Frame]:
         return map(Frame, self._paths)
 

@@ -20,13 +20,18 @@ _CAUSES = (
 )
 # A few droplets that are too small to last are no reason to doubt the parameters.
 _NOTABLE_SHARE = 0.1
+_OVERSIZE = 8  # times A_max: a polygon so large shatters by division before it can relax
+_USUAL_AREA = 2.0  # of a cell under the default parameters
+_MOST_WARNINGS = 10
 
 
 def advise(source: Source, case: Case, comm: Communicator) -> list[str]:
     """The warnings about this start, the same on every rank. Collective."""
     longest = np.full(len(_CAUSES), math.inf)
     counts = np.zeros((5, len(case.types)), np.int64)
+    sizes = np.zeros(4)
     for part in source():
+        sizes += _misfits(part, case)
         polygons = part.polygons
         moving = polygons["rigid"] == 0
         with np.errstate(
@@ -45,6 +50,8 @@ def advise(source: Source, case: Case, comm: Communicator) -> list[str]:
         # The gentlest contact of two outlines: each pushes a vertex into an edge of the other.
         longest[-1] = stable_step(np.float64(4 * case.k_r), 4 * case.c_c)
 
+    if misfit := _describe_misfit(comm.sum(sizes), case):
+        return [misfit]  # whatever else seems wrong follows from it
     warnings = []
     if case.dt > longest.min():
         warnings.append(
@@ -57,11 +64,47 @@ def advise(source: Source, case: Case, comm: Communicator) -> list[str]:
                 f"{case.place(f'types.{cell_type.name}')}: no polygon has the type "
                 f"{cell_type.name!r}; assign it by fraction, count, region or index"
             )
+        elif cell_type.values and not moving[i]:
+            warnings.append(
+                f"{case.place(f'types.{cell_type.name}')}: only rigid polygons have the type "
+                f"{cell_type.name!r}, so its {', '.join(cell_type.values)} will have no effect"
+            )
         elif collapsing[i] > _NOTABLE_SHARE * moving[i]:
             warnings.append(_collapse(case, i, f"{collapsing[i]} of the {moving[i]} polygons"))
         elif doomed[i] > _NOTABLE_SHARE * moving[i]:
             warnings.append(_collapse(case, i, "the daughters of dividing polygons"))
+    if len(warnings) > _MOST_WARNINGS:
+        warnings[_MOST_WARNINGS:] = [f"and {len(warnings) - _MOST_WARNINGS:,} more of the kind"]
     return warnings
+
+
+def _misfits(part: Ensemble, case: Case) -> np.ndarray:
+    """Of the polygons that move: their number, Σ log A, and how many are far too small or large."""
+    polygons = part.polygons[part.polygons["rigid"] == 0]
+    area = np.maximum(np.abs(polygons["area"]), 1e-300)
+    too_small = area < max(case.h, case.l_min) ** 2
+    too_large = area / _OVERSIZE > polygons["A_max"]
+    return np.array([len(area), np.log(area).sum(), too_small.sum(), too_large.sum()])
+
+
+def _describe_misfit(misfits: np.ndarray, case: Case) -> str:
+    count, log_area, small, large = misfits
+    if max(small, large) <= count / 2:
+        return ""
+    area = math.exp(log_area / count)
+    fault = (
+        f"too small to be resolved with h = {case.h:g} and l_min = {case.l_min:g}"
+        if small > large
+        else f"over {_OVERSIZE} times A_max, so they will divide again and again at once"
+    )
+    fitting = min(_USUAL_AREA * (case.h / 0.01) ** 2, case.A_max.mean * 2 / 3)
+    return (
+        f"{case.input or case.place('scale')}: the polygons have a typical area of {area:.3g}, "
+        f"which is {fault}. Check the unit of length: the defaults suit a cell of radius 1, not "
+        f"metres or pixels. For an OFF file or arrays, scale = "
+        f"{case.scale * math.sqrt(fitting / area):.2g} would fit; or else set h, l_min, l_max "
+        "and A_max, and the forces, in your unit"
+    )
 
 
 def stable_step(stiffness: np.ndarray | np.float64, damping: np.ndarray | float) -> np.ndarray:
@@ -112,7 +155,7 @@ def _target_area_of_daughters(polygons: np.ndarray) -> np.ndarray:
 
 def _collapse(case: Case, i: int, victims: str) -> str:
     cell_type = case.types[i]
-    key = f"types.{cell_type.name}.gamma" if "gamma" in cell_type.values else "gamma"
+    key = cell_type.key("gamma")
     whose = f" of the type {cell_type.name!r}" if len(case.types) > 1 else ""
     return (
         f"{case.place(key)}: the tension gamma = {case.by_type('gamma')[i]:g} will collapse "

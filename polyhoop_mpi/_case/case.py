@@ -26,6 +26,7 @@ from polyhoop_mpi._case.tables import (
 from polyhoop_mpi._errors import InputError
 
 _STORED = "the stored case"
+_ENDINGS = ("frames", "max_polygons", "stop_on_crossing")  # they decide only when a run ends
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Case(Parameters):
         places = {"": root.place}
         values, tables = read_parameters(root, places, PARAMETERS, others=TABLES)
         types = read_types(tables.get("types"), places)
-        names = [cell_type.name for cell_type in types]
+        names = {cell_type.name.casefold(): cell_type.name for cell_type in types}
         case = cls(
             **values,
             types=types,
@@ -58,13 +59,21 @@ class Case(Parameters):
         """The value of a parameter for each type."""
         return [cell_type.values.get(name, getattr(self, name)) for cell_type in self.types]
 
+    def pair_classes(self) -> np.ndarray:
+        """For each type, its row of a `pair_table`. The types that no pair names share row 0."""
+        paired = {name for pair in self.pairs for name in pair["types"]}
+        named = [kind.name for kind in self.types if kind.name in paired]
+        rows = {name: row for row, name in enumerate(named, len(named) < len(self.types))}
+        return np.array([rows.get(cell_type.name, 0) for cell_type in self.types])
+
     def pair_table(self, name: str) -> np.ndarray:
-        """`k_h`, `mu` or `fuse` for each pair of types. Unlisted pairs follow the top level."""
-        index = {cell_type.name: i for i, cell_type in enumerate(self.types)}
-        table = np.full((len(index), len(index)), True if name == "fuse" else getattr(self, name))
+        """`k_h`, `mu` or `fuse` for each pair of classes. Unlisted pairs follow the top level."""
+        rows = dict(zip((kind.name for kind in self.types), self.pair_classes(), strict=True))
+        side = max(rows.values()) + 1
+        table = np.full((side, side), True if name == "fuse" else getattr(self, name))
         for pair in self.pairs:
             if name in pair:
-                a, b = (index[type_name] for type_name in pair["types"])
+                a, b = (rows[type_name] for type_name in pair["types"])
                 table[a, b] = table[b, a] = pair[name]
         return table
 
@@ -73,6 +82,10 @@ class Case(Parameters):
         while key and key not in self.places:
             key = key.rpartition(".")[0]
         return self.places.get(key, "the case")
+
+    def gives(self, key: str) -> bool:
+        """Whether a user wrote this key, in a file or an override, and not just a stored case."""
+        return self.places.get(key, _STORED) != _STORED
 
     def to_data(self) -> dict[str, Any]:
         """Every value, in the shape of a case file and in JSON's types."""
@@ -89,7 +102,7 @@ class Case(Parameters):
         """The inverse of `to_json`. It opens no file."""
         try:
             data = json.loads(text)
-        except ValueError as cause:
+        except (ValueError, RecursionError) as cause:
             raise InputError(f"{_STORED} is not valid JSON: {cause}") from None
         return cls.from_entry(stored_entry(data))
 
@@ -112,7 +125,7 @@ class Case(Parameters):
         for name, parameter in PARAMETERS.items():
             if name == "input":
                 yield name, self.input and self.input.name
-            elif name not in ("frames", "max_polygons") and not parameter.speed_only:
+            elif name not in _ENDINGS and not parameter.speed_only:
                 yield name, data[name]
         yield "types", list(data["types"])  # polygons store their type's position
         tables = {f"types.{name}": table for name, table in data["types"].items()}

@@ -1,6 +1,7 @@
 """A value of a case together with where it was written, so that a refusal can point there."""
 
 import difflib
+import itertools
 import math
 import os
 import re
@@ -17,7 +18,9 @@ from polyhoop_mpi._errors import InputError
 
 Keys = tuple[str | int, ...]
 
+DEEPEST = 16  # parts of a key, or brackets round a value
 _LARGEST_INTEGER = 2**63 - 1
+_MOST_CHOICES = 60
 
 
 def fold(key: str) -> str:
@@ -32,7 +35,15 @@ def suggestion(word: str, known: Collection[str], aliases: Mapping[str, str] = {
     nearest = difflib.get_close_matches(fold(word), spellings, n=1, cutoff=0.5)
     if nearest:
         return f"did you mean {spellings[nearest[0]]!r}?"
-    return f"choose from {', '.join(known)}"
+    listed = ", ".join(itertools.islice(known, _MOST_CHOICES))
+    return f"choose from {listed}{', ...' * (len(known) > _MOST_CHOICES)}"
+
+
+def misplaced(key: str, table: str) -> str:
+    return (
+        f"{key} cannot be set in the table {table}; keys of the whole case stand above the first "
+        "table, so move it up"
+    )
 
 
 @dataclass
@@ -54,6 +65,8 @@ class Entry:
     ) -> "Entry":
         """Wrap nested data. What `places` does not list lies where its parent does."""
         place = places.get(path, place)
+        if len(path) > 2 * DEEPEST:
+            raise InputError(f"{place}: this value is nested too deeply")
         if isinstance(value, np.ndarray | np.generic):
             value = value.tolist()
         if isinstance(value, Mapping):
@@ -147,10 +160,7 @@ class Entry:
         for key, entry in self.members().items():
             name = names.get(fold(key))
             if name is None and fold(key) in map(fold, outer):
-                raise entry.error(
-                    f"{key} cannot be set in the table {self.key!r}; "
-                    "keys of the whole case stand above the first table"
-                )
+                raise entry.error(misplaced(key, repr(self.key)))
             if name is None:
                 hint = suggestion(key, known, aliases)
                 raise entry.error(f"unknown key {shortened(key)!r}; {hint}")

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 if TYPE_CHECKING:
-    from polyhoop_mpi._random import Purpose
+    from polyhoop_mpi._random import Purpose, Steps
 
 _ATTEMPTS = 64
 
@@ -15,23 +15,28 @@ _ATTEMPTS = 64
 @dataclass(frozen=True)
 class _RandomLaw:
     def draw(
-        self, seed: int, ids: np.ndarray, step: int, purpose: "Purpose", above: float = -math.inf
+        self,
+        seed: int,
+        ids: np.ndarray,
+        step: "Steps",
+        purpose: "Purpose",
+        above: float = -math.inf,
     ) -> np.ndarray:
         """One value for each id. A draw that does not exceed `above` is made again."""
-        ids = np.asarray(ids)
+        ids, steps = np.asarray(ids), np.broadcast_to(step, len(ids))
         values = np.full(len(ids), self.mean)  # type: ignore[attr-defined]
         pending = np.arange(len(ids))
         for attempt in range(_ATTEMPTS):
             if not len(pending):
                 break
-            drawn = self._sample(seed, ids[pending], step, purpose, attempt)
+            drawn = self._sample(seed, ids[pending], steps[pending], purpose, attempt)
             good = drawn > above
             values[pending[good]] = drawn[good]
             pending = pending[~good]
         return values
 
     def _sample(
-        self, seed: int, ids: np.ndarray, step: int, purpose: "Purpose", index: int
+        self, seed: int, ids: np.ndarray, step: "Steps", purpose: "Purpose", index: int
     ) -> np.ndarray:
         """Subclasses import the generator here, as reading a case should not load Numba."""
         raise NotImplementedError
@@ -42,7 +47,12 @@ class Constant:
     mean: float
 
     def draw(
-        self, seed: int, ids: np.ndarray, step: int, purpose: "Purpose", above: float = -math.inf
+        self,
+        seed: int,
+        ids: np.ndarray,
+        step: "Steps",
+        purpose: "Purpose",
+        above: float = -math.inf,
     ) -> np.ndarray:
         return np.full(len(ids), self.mean)
 
@@ -54,7 +64,7 @@ class Normal(_RandomLaw):
     std: float
 
     def _sample(
-        self, seed: int, ids: np.ndarray, step: int, purpose: "Purpose", index: int
+        self, seed: int, ids: np.ndarray, step: "Steps", purpose: "Purpose", index: int
     ) -> np.ndarray:
         from polyhoop_mpi._random import normals
 
@@ -68,7 +78,7 @@ class Lognormal(_RandomLaw):
     cv: float
 
     def _sample(
-        self, seed: int, ids: np.ndarray, step: int, purpose: "Purpose", index: int
+        self, seed: int, ids: np.ndarray, step: "Steps", purpose: "Purpose", index: int
     ) -> np.ndarray:
         from polyhoop_mpi._random import normals
 
@@ -89,7 +99,7 @@ class Uniform(_RandomLaw):
         return (self.low + self.high) / 2
 
     def _sample(
-        self, seed: int, ids: np.ndarray, step: int, purpose: "Purpose", index: int
+        self, seed: int, ids: np.ndarray, step: "Steps", purpose: "Purpose", index: int
     ) -> np.ndarray:
         from polyhoop_mpi._random import uniforms
 

@@ -7,7 +7,6 @@ import math
 import os
 import platform
 import resource
-from pathlib import Path
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._ensemble import Ensemble, Source
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._parallel.control_groups import memory_limit
 
 BYTES_PER_VERTEX = 160
 # In units of the smaller of h and l_max, which then still span a million rounding errors.
@@ -87,25 +87,7 @@ def node_memory() -> float:
     memory = math.inf
     with contextlib.suppress(AttributeError, OSError, ValueError):
         memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with contextlib.suppress(OSError):
-        groups = Path("/proc/self/cgroup").read_text()
-        memory = min(memory, control_group_memory(groups, Path("/sys/fs/cgroup")))
-    return memory
-
-
-def control_group_memory(groups: str, root: Path) -> float:
-    """The lowest memory limit on the way from a process's control groups up to their root."""
-    memory = math.inf
-    for line in groups.splitlines():
-        _, controllers, name = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        file = "memory.limit_in_bytes" if controllers else "memory.max"  # version 1, or 2
-        group = Path(name.lstrip("/"))
-        for folder in (group, *group.parents):
-            with contextlib.suppress(OSError, ValueError):
-                memory = min(memory, int((root / controllers / folder / file).read_text()))
-    return memory
+    return min(memory, memory_limit())
 
 
 def _process_memory() -> float:

@@ -22,7 +22,7 @@ UNIT_INTERVAL = Constraint("from 0 to 1", lambda value: 0 <= value <= 1)
 
 class Parameter(NamedTuple):
     name: str
-    kind: Any  # the annotation: float, int, Law or Path | None
+    kind: Any  # the annotation: float, int, bool, Law or Path | None
     default: Any
     constraint: Constraint
     unit: str  # in length L and time T; the mass of a vertex is 1
@@ -50,12 +50,16 @@ class Parameters:
     """Frames store every value, so a key added later must default to the earlier behaviour."""
 
     input: Path | None = _key(None, FINITE, "", "OFF file or frame to start from")  # noqa: RUF009
+    scale: float = _key(1.0, POSITIVE, "", "factor on the coordinates of an OFF file or of arrays")
     frames: int = _key(100, NOT_NEGATIVE, "", "number of the last frame", "Nf")
     steps_per_frame: int = _key(1000, POSITIVE, "", "time steps between frames", "Ns")
     dt: float = _key(1e-4, POSITIVE, "T", "time step")
     seed: int = _key(0, NOT_NEGATIVE, "", "seed of all random numbers")
     rigid: int = _key(0, NOT_NEGATIVE, "", "how many of the first polygons never move", "Nr")
     max_polygons: int = _key(0, NOT_NEGATIVE, "", "stop at this many movable polygons; 0 for none")
+    stop_on_crossing: bool = _key(
+        False, FINITE, "", "fail at the first frame with crossed outlines"
+    )
 
     h: float = _key(0.01, POSITIVE, "L", "thickness of an outline")
     l_min: float = _key(0.02, NOT_NEGATIVE, "L", "shorter edges are merged away")

@@ -10,7 +10,7 @@ from polyhoop_mpi._case.assignment import CANDIDATE, UNASSIGNED, assign_types
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._ensemble import Ensemble, Outlines, offsets_of
 from polyhoop_mpi._fields import MATERIAL, NO_POLYGON, POLYGON, VERTEX
-from polyhoop_mpi._random import Purpose, uniforms
+from polyhoop_mpi._random import Purpose, Steps, uniforms
 
 
 def populate(outlines: Outlines, case: Case, total: int) -> Ensemble:
@@ -32,17 +32,15 @@ def populate(outlines: Outlines, case: Case, total: int) -> Ensemble:
     return Ensemble(polygons, vertices)
 
 
-def draw_growth(polygons: np.ndarray, case: Case, step: int) -> None:
+def draw_growth(polygons: np.ndarray, case: Case, step: Steps) -> None:
     """Give each polygon a new `alpha` and `A_max` from its type's laws, in place."""
-    types = polygons["type"]
-    for index in set(types.tolist()):
-        own = case.types[index].values
-        rows = np.flatnonzero(types == index)
-        ids = polygons["id"][rows]
+    order, steps = np.argsort(polygons["type"]), np.broadcast_to(step, len(polygons))
+    types, starts = np.unique(polygons["type"][order], return_index=True)
+    for index, rows in zip(types.tolist(), np.split(order, starts[1:]), strict=False):
+        own, draw = case.types[index].values, (case.seed, polygons["id"][rows], steps[rows])
         alpha, A_max = own.get("alpha", case.alpha), own.get("A_max", case.A_max)
-        polygons["alpha"][rows] = alpha.draw(case.seed, ids, step, Purpose.ALPHA)
-        A_min = own.get("A_min", case.A_min)
-        polygons["A_max"][rows] = A_max.draw(case.seed, ids, step, Purpose.A_MAX, A_min)
+        polygons["alpha"][rows] = alpha.draw(*draw, Purpose.ALPHA)
+        polygons["A_max"][rows] = A_max.draw(*draw, Purpose.A_MAX, own.get("A_min", case.A_min))
 
 
 def adopt(
@@ -50,21 +48,31 @@ def adopt(
 ) -> Ensemble:
     """Make polygons that were saved at `time` the start of a new run, in place.
 
-    A polygon keeps each of its own values unless the new case changes that parameter for it.
+    A polygon keeps each of its own values unless the new case changes or gives that parameter for
+    it. Of a law that is given again, it keeps what it drew at birth.
     It keeps the type of the same name, unless `types` are given.
     """
     polygons = ensemble.polygons
     old_types = polygons["type"].copy()
     if types is None:
         types = np.maximum(type_mapping(old_case, new_case), 0)[old_types]
+    born = polygons.copy()
+    draw_growth(born, old_case, np.rint(np.maximum(born["birth_time"], 0) / old_case.dt))
     polygons["type"] = types
     fresh = polygons.copy()
     draw_growth(fresh, new_case, 0)
+    moves, move_of = np.unique([old_types, types], axis=1, return_inverse=True)
     for name in (*MATERIAL, "alpha", "A_max"):
         before, after = old_case.by_type(name), new_case.by_type(name)
-        changed = np.array([[old != new for new in after] for old in before])[old_types, types]
-        values = np.array(after)[types] if name in MATERIAL else fresh[name]
-        polygons[name][changed] = values[changed]
+        changed = np.array([before[old] != after[new] for old, new in moves.T], bool)[
+            move_of.ravel()
+        ]
+        given = np.array([new_case.gives(kind.key(name)) for kind in new_case.types])[types]
+        if name in MATERIAL:
+            fresh[name] = np.array(after)[types]
+        else:
+            given &= polygons[name] != born[name]
+        polygons[name][changed | given] = fresh[name][changed | given]
     polygons["tension_offset"][polygons["tension_noise"] == 0] = 0
     polygons["rigid"] = adopted_rigid(polygons, old_case, new_case)
     ensemble.vertices["velocity"][np.repeat(polygons["rigid"] == 1, polygons["size"])] = 0

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from polyhoop_mpi._case.case import Case, stored_entry
-from polyhoop_mpi._case.entry import Entry, fold
+from polyhoop_mpi._case.entry import DEEPEST, Entry, fold
 from polyhoop_mpi._case.numbers import shortened
 from polyhoop_mpi._case.parameters import ALIASES
 from polyhoop_mpi._case.toml import read_toml, read_value, split_key
@@ -24,10 +24,7 @@ def load_case(
     An override's key may be dotted (`types.soft.gamma`, `generate.0.count`), and its value may be
     text as typed on a command line. Paths in overrides start from the working directory.
     """
-    root = Entry({}, "a case", "the case", Path())
-    if path is not None:
-        text = read_text(Path(path), _LARGEST_CASE_FILE)
-        root = read_toml(text, str(path), Path(path).parent)
+    root = Entry({}, "a case", "the case", Path()) if path is None else read_case_file(Path(path))
     if base is not None:
         given = {_identity(key) for key in root.value}
         stored = stored_entry(base.to_data()).value
@@ -36,12 +33,18 @@ def load_case(
     # Whole tables first, so that a dotted key can adjust one whatever their order.
     for key, value in sorted(overrides.items(), key=lambda item: len(split_key(item[0]))):
         keys = split_key(key)
+        if len(keys) > DEEPEST:
+            raise InputError(f"setting {shortened(key)}: this key is nested too deeply")
         entry = _override(key, keys[-1], value)
         identity = keys if _is_force_parameter(keys) else tuple(map(_identity, keys))
         if seen.setdefault(identity, entry) is not entry:
             raise entry.repeats(seen[identity], "a key")
         _assign(root, keys, entry)
     return Case.from_entry(root)
+
+
+def read_case_file(path: Path) -> Entry:
+    return read_toml(read_text(path, _LARGEST_CASE_FILE), str(path), path.parent)
 
 
 def _identity(key: str) -> str:

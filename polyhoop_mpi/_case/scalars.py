@@ -22,7 +22,13 @@ from polyhoop_mpi._case.parameters import (
 from polyhoop_mpi._errors import InputError
 
 TOP_LEVEL_KEYS = (*PARAMETERS, *ALIASES)
+_BY_SPELLING = {fold(key): ALIASES.get(key, key) for key in TOP_LEVEL_KEYS}
 _SPREAD = Constraint("from 0 to 1000", lambda value: 0 <= value <= 1000)
+
+
+def parameter_named(key: object) -> str | None:
+    """The top-level key that `key` is a spelling of, if any."""
+    return _BY_SPELLING.get(fold(str(key)))
 
 
 def read_parameters(
@@ -48,6 +54,8 @@ def check_values(name: str, values: np.ndarray, place: str) -> None:
 
 
 def _read(entry: Entry, parameter: Parameter) -> Any:
+    if parameter.kind is bool:
+        return entry.flag()
     if parameter.kind is int:
         return entry.integer(parameter.constraint)
     if parameter.kind is float:

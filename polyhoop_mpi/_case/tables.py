@@ -15,6 +15,8 @@ from polyhoop_mpi._fields import MATERIAL
 
 TABLES = ("types", "pairs", "generate", "forces")
 PER_TYPE = (*MATERIAL, "alpha", "A_max")
+MOST_PAIRED_TYPES = 2048  # their laws fill a square table on every rank
+Names = dict[str, str]  # of the types, by their lower case
 _RULES = ("index", "region", "count", "fraction")
 _NAMING_OPTIONS = (
     "kind",
@@ -30,6 +32,10 @@ class CellType:
     name: str
     values: dict[str, Any] = field(default_factory=dict)  # the parameters that it sets itself
     rule: dict[str, Any] = field(default_factory=dict)  # which polygons get it
+
+    def key(self, name: str) -> str:
+        """The key of the case from which this type has a parameter."""
+        return f"types.{self.name}.{name}" if name in self.values else name
 
 
 DEFAULT_TYPE = CellType("default")
@@ -130,19 +136,21 @@ def _each(entry: Entry | None, name: str, places: dict[str, str]) -> Iterator[En
         yield table
 
 
-def _type_names(entry: Entry, names: list[str]) -> list[str]:
-    known = {name.casefold(): name for name in names}
+def _type_names(entry: Entry, known: Names) -> list[str]:
     for item in entry.items():
         if item.text().casefold() not in known:
-            raise item.error(f"unknown type {item.value!r}; {suggestion(item.value, names)}")
+            raise item.error(
+                f"unknown type {item.value!r}; {suggestion(item.value, known.values())}"
+            )
     return [known[item.value.casefold()] for item in entry.items()]
 
 
 def read_pairs(
-    entry: Entry | None, names: list[str], places: dict[str, str]
+    entry: Entry | None, names: Names, places: dict[str, str]
 ) -> tuple[dict[str, Any], ...]:
     pairs: list[dict[str, Any]] = []
     seen: dict[tuple[str, ...], Entry] = {}
+    paired: set[str] = set()
     for table in _each(entry, "pairs", places):
         pair, others = read_parameters(table, {}, ("k_h", "mu"), ("types", "fuse"))
         if "types" not in others or len(others["types"].items()) != 2:
@@ -151,6 +159,9 @@ def read_pairs(
         if both in seen:
             raise table.error(f"the pair {' and '.join(both)} is also set at {seen[both].place}")
         seen[both] = table
+        paired.update(both)
+        if len(paired) > MOST_PAIRED_TYPES:
+            raise table.error(f"[[pairs]] tables may name at most {MOST_PAIRED_TYPES:,} types")
         if "fuse" in others:
             pair["fuse"] = others["fuse"].flag()
         pairs.append({"types": list(both), **pair})
@@ -193,7 +204,7 @@ def _option(entry: Entry) -> Any:
     return value if isinstance(value, int) else number
 
 
-def read_forces(entry: Entry | None, names: list[str], places: dict[str, str]) -> tuple[Force, ...]:
+def read_forces(entry: Entry | None, names: Names, places: dict[str, str]) -> tuple[Force, ...]:
     forces = []
     for table in _each(entry, "forces", places):
         is_stored = table.folder is None

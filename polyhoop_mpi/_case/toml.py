@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from polyhoop_mpi._case.entry import Entry, Keys
+from polyhoop_mpi._case.entry import DEEPEST, Entry, Keys
 from polyhoop_mpi._case.numbers import comma_cause, shortened
 from polyhoop_mpi._errors import InputError
 
@@ -21,7 +21,6 @@ _TOKEN = re.compile(
 )
 _WITH_COMMA = re.compile(r"[-+]?[\d.]*\d,[\d.,]*\d(?:[eE][-+]?\d+)?")
 _PADDING = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u200b": " "})
-_DEEPEST = 16
 
 
 def read_toml(text: str, name: str, folder: Path) -> Entry:
@@ -93,7 +92,7 @@ def _survey(text: str, name: str) -> tuple[str, dict[Keys, int]]:
             piece = _quote_names(assignment[0]) + value
         else:
             return "".join(pieces) + text[at:], lines
-        if len(keys) > _DEEPEST:
+        if len(keys) > DEEPEST:
             raise InputError(f"{name}:{line}: this key is nested too deeply")
         pieces.append(piece)
         for depth in range(len(keys)):
@@ -120,7 +119,7 @@ def _repair_value(text: str, at: int, place: str) -> tuple[str, int]:
             break
         if piece in ("[", "{"):
             brackets.append(piece)
-            if len(brackets) > _DEEPEST:
+            if len(brackets) > DEEPEST:
                 raise InputError(f"{place}: this value is nested too deeply")
         elif piece in ("]", "}") and brackets:
             brackets.pop()
@@ -133,6 +132,8 @@ def _repair_value(text: str, at: int, place: str) -> tuple[str, int]:
                     f'{place}: {shortened(piece)} has curly quotes; use plain ones (")'
                 )
             is_key = brackets[-1:] == ["{"] and _ASSIGNMENT.match(text, at)
+            if is_key and len(re.findall(_NAME, is_key[1])) > DEEPEST:
+                raise InputError(f"{place}: this key is nested too deeply")
             if not is_key and not _is_toml(piece):
                 piece = json.dumps(piece, ensure_ascii=False)
         elif not token["string"]:

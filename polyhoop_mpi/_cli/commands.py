@@ -41,7 +41,7 @@ def carry_out(arguments: Namespace, comm: Communicator, started: float) -> None:
 def _run(arguments: Namespace, started: float) -> None:
     from polyhoop_mpi import Simulation
 
-    simulation = Simulation._of(lambda: _origin(arguments), arguments.threads)
+    simulation = Simulation._of(lambda: _origin(arguments), arguments.threads, vars(arguments))
     walltime = arguments.walltime
     if walltime is not None:
         walltime = max(0.0, walltime - (time.monotonic() - started))

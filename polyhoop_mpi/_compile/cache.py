@@ -79,7 +79,7 @@ class _Cache(caching.NullCache):
         return cache_folder() / f"{self._name}-{key[:32]}.kernel"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(Exception):  # whatever cannot be loaded is compiled again
             stored = _read(self._path(sig, target_context.codegen()))
             digest, payload = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
             if hashlib.sha256(payload).digest() == digest:

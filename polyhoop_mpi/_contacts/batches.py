@@ -41,8 +41,7 @@ def pair_at(batch: Record, k: int) -> tuple[int, int]:
 
 @inline
 def law_index(world: World, vertex_side: Record, edge_side: Record) -> int:
-    types = world.model.types
-    return 0 if types == 1 else vertex_side.type * types + edge_side.type
+    return vertex_side.law_class * world.model.classes + edge_side.law_class
 
 
 @routine

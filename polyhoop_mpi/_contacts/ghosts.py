@@ -18,7 +18,7 @@ from polyhoop_mpi._storage.outlines import claim_room
 from polyhoop_mpi._world import NONE, SECTION_SIZE, Kind, Record, Task, World
 
 # Messages are float64, and are counted in twos, like points.
-_SERIAL, _ID_HIGH, _ID_LOW, _INDEX, _SIZE, _TYPE = range(6)
+_SERIAL, _ID_HIGH, _ID_LOW, _INDEX, _SIZE, _CLASS = range(6)
 _HEADER = 3
 _EXTRA_VERTICES = 3
 
@@ -80,7 +80,7 @@ def pack(world: World, outbox: np.ndarray) -> bool:
             size = highest_bit(edges) + 1 - skipped
             count = size + _EXTRA_VERTICES
             if at + _HEADER + 2 * count <= end:
-                outbox[2 * at + _SERIAL], outbox[2 * at + _TYPE] = entry.serial, own.type
+                outbox[2 * at + _SERIAL], outbox[2 * at + _CLASS] = entry.serial, own.law_class
                 outbox[2 * at + _ID_HIGH] = own.id >> 32
                 outbox[2 * at + _ID_LOW] = own.id & 0xFFFFFFFF
                 outbox[2 * at + _INDEX], outbox[2 * at + _SIZE] = own.index + skipped, size
@@ -117,7 +117,7 @@ def _new_ghost(world: World, inbox: np.ndarray, at: int) -> int:
     ghost.kind, ghost.row, ghost.thread = Kind.GHOST, NONE, NONE
     ghost.id = int(inbox[2 * at + _ID_HIGH]) << 32 | int(inbox[2 * at + _ID_LOW])
     ghost.index, ghost.size = int(inbox[2 * at + _INDEX]), int(inbox[2 * at + _SIZE])
-    ghost.type = int(inbox[2 * at + _TYPE])
+    ghost.law_class = int(inbox[2 * at + _CLASS])
     world.tally.ghost_vertices += ghost.size
     return section
 

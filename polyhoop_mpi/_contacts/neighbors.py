@@ -18,7 +18,7 @@ from polyhoop_mpi._compile.lanes import (
     vectors,
 )
 from polyhoop_mpi._contacts import grid
-from polyhoop_mpi._world import Kind, Record, World
+from polyhoop_mpi._world import NONE, Kind, Record, World
 
 _REMEMBERED = 12  # meetings; an older one may be found again
 
@@ -31,8 +31,8 @@ def _distance_squared(p: Vectors, a: Vectors, b: Vectors) -> Lanes:
 
 
 @routine
-def _meet(world: World, own: Record, partner: int, reach: float) -> bool:
-    """Whether an edge of one section crosses, or comes within reach of, an edge of the other."""
+def _meet(world: World, own: Record, partner: int, reach: float) -> int:
+    """The first edge of one section that crosses, or comes within reach of, the other, or NONE."""
     position, other, box = world.position, world.sections[partner], world.boxes[partner]
     for i in range(own.first, own.first + own.size):
         x, y = position[2 * i], position[2 * i + 1]
@@ -59,8 +59,8 @@ def _meet(world: World, own: Record, partner: int, reach: float) -> bool:
                 met |= _distance_squared(p, a, b) < reach * reach
                 met |= _distance_squared(a, p, q) < reach * reach
             if bits(met) & ((1 << (other.size - j)) - 1):
-                return True
-    return False
+                return i
+    return NONE
 
 
 @inline
@@ -85,11 +85,13 @@ def _find_meetings(world: World, rows: np.ndarray, reach: float) -> int:
                     continue
                 if (other.row == own.row and reach > 0.0) or _known(world, start, count, other.id):
                     continue
-                if _meet(world, own, partner, reach):
+                edge = _meet(world, own, partner, reach)
+                if edge != NONE:
                     reserve(world, "meetings", count + 1)
                     meeting = world.meetings[count]
                     meeting.row, meeting.other_id = rows[k], other.id
                     meeting.other_rigid = other.kind == Kind.RIGID
+                    meeting.x, meeting.y = world.position[2 * edge], world.position[2 * edge + 1]
                     count += 1
             section = own.next
     return count

@@ -164,7 +164,7 @@ def open_sections(world: World, row: int) -> None:
         own.kind = Kind.RIGID if polygon.rigid else Kind.OWN
         own.first, own.size = slot.first + index, min(SECTION_SIZE, polygon.size - index)
         own.row, own.index, own.next, own.thread = row, index, NONE, slot.thread
-        own.id, own.type = polygon.id, polygon.type
+        own.id, own.law_class = polygon.id, world.law_classes[polygon.type]
         open_section(world, section, slot.margin)
         slot.leeway = min(slot.leeway, USABLE * world.references[section].margin)
 

@@ -15,7 +15,7 @@ import numpy as np
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._case.limits import release_freed_memory
 from polyhoop_mpi._engine import phases
-from polyhoop_mpi._engine.failures import blow_up_message
+from polyhoop_mpi._engine.failures import blow_up_message, make_viewable
 from polyhoop_mpi._engine.setup import create_world
 from polyhoop_mpi._engine.snapshot import find_crossings, reported_rows, take_snapshot
 from polyhoop_mpi._engine.stepper import BlownUp, Stepper
@@ -88,6 +88,7 @@ class Engine:
         self._first_step = self._last_housekeeping = self.step = step
         self._step_seconds, self._earlier_halo_bytes = 0.0, 0
         self._failure: str | None = None
+        self.has_blown_up = False
         self._free_counts = (0, 0)  # polygons and vertices that are not rigid, on all ranks
 
         self._balancer.fill(comm, source)
@@ -217,6 +218,8 @@ class Engine:
         self.vertex_count = vertices + rigid_vertices
         if blown_up:
             self._failure = blow_up_message(self._world, self._case, comm)
+            make_viewable(self._world)
+            self.has_blown_up = True
         self._check_health()
         return bool(stops)
 
@@ -226,7 +229,8 @@ class Engine:
 
     def _refresh(self) -> None:
         """Time spent on output is booked to no phase."""
-        self._check_health()
+        if not self.has_blown_up:
+            self._check_health()
         if self._stepper is not None:
             booked, sent = self._world.tally["nanoseconds"].copy(), self._stepper.halo.bytes_sent
             self._stepper.refresh()
@@ -240,7 +244,7 @@ class Engine:
     def ids(self) -> np.ndarray:
         """Of all polygons, in order."""
         own = self._world.polygons["id"][reported_rows(self._world, self._comm)]
-        return np.sort(np.concatenate(self._comm.allgather(own)))
+        return np.sort(self._comm.concatenate(own))
 
     def set_forces(self, forces: Sequence[VertexForce]) -> None:
         self._forces = tuple(forces)  # their code must outlive the World
@@ -249,9 +253,20 @@ class Engine:
     def clear_events(self) -> None:
         self._events.clear()
 
-    def crossings(self) -> np.ndarray:
+    def crossings(self, reach: float = 0.0) -> np.ndarray:
         self._refresh()
-        return find_crossings(self._world, self._comm)
+        return find_crossings(self._world, self._comm, reach)
+
+    def census(self) -> np.ndarray:
+        """How many polygons of each type can move, and how many are rigid."""
+        polygons = self._world.polygons[reported_rows(self._world, self._comm)]
+        types = len(self._case.types)
+        counts = np.bincount(polygons["type"] + types * polygons["rigid"], minlength=2 * types)
+        return self._comm.sum(counts).reshape(2, types)
+
+    def rigid_ids(self) -> np.ndarray:
+        polygons = self._world.polygons[: self._world.tally["rows"]]
+        return polygons["id"][(polygons["rigid"] != 0) & (polygons["size"] > 0)]
 
     def set_values(self, name: str, ids: np.ndarray, values: np.ndarray | float) -> None:
         """Set a field of the polygons with these ids. All ranks pass the same."""
@@ -272,6 +287,16 @@ class Engine:
 
     def _halo_bytes(self) -> int:
         return self._earlier_halo_bytes + (self._stepper.halo.bytes_sent if self._stepper else 0)
+
+    def restart_statistics(self) -> None:
+        tally, self._first_step, self._step_seconds = self._world.tally, self.step, 0.0
+        tally["vertex_updates"] = tally["nanoseconds"] = 0
+        self._balancer.migrations = self._balancer.rebalances = self._fusions.across_ranks = 0
+        self._earlier_halo_bytes -= self._halo_bytes()
+
+    @property
+    def movable_count(self) -> int:
+        return self._free_counts[0]
 
     def statistics(self) -> Statistics:
         tally, steps = self._world.tally, self.step - self._first_step

@@ -6,7 +6,7 @@ from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._case.populate import draw_growth
 from polyhoop_mpi._fields import EVENT, NO_POLYGON, EventKind
 from polyhoop_mpi._storage.polygons import extract, remove, replace
-from polyhoop_mpi._topology.division import divide
+from polyhoop_mpi._topology.division import divide, refined_if_coarse
 from polyhoop_mpi._world import World
 
 
@@ -24,7 +24,8 @@ def remove_and_divide(world: World, case: Case) -> np.ndarray:
             events.append((step, time, EventKind.REMOVAL, id_, NO_POLYGON))
             remove(world, row)
         elif area > polygon["A_max"] and polygon["size"] > 5:
-            daughters = divide(extract(world, np.array([row])), case.h, case.seed, step, time)
+            mother = refined_if_coarse(extract(world, np.array([row])), case.l_max)
+            daughters = divide(mother, case.h, case.seed, step, time)
             if daughters is not None:
                 draw_growth(daughters.polygons, case, step)
                 events += [(step, time, EventKind.BIRTH, d, id_) for d in daughters.polygons["id"]]

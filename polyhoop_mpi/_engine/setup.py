@@ -31,6 +31,7 @@ _TASKS = {
     Task.APPLY: apply_batch,
 }
 _CONTACTS_AT_THE_LIMIT = 2**8  # on one vertex, whose sum is still exact
+_OVERSPEED = 3  # an outline that moves as one is not lost at the resolved speed
 
 
 def _power_of_two_above(value: float) -> float:
@@ -40,13 +41,11 @@ def _power_of_two_above(value: float) -> float:
 def _set_limits(world: World, case: Case) -> None:
     model, laws = world.model, world.pair_laws
     reach = model["reach"]
-    # Remeshing must keep up with the motion, and where outlines repel, so must their contacts.
-    model["stride_limit"] = max(
-        2 * case.h, min(case.l_max / 4, 4 * reach if case.k_r else math.inf)
-    )
-    model["closing_limit"] = case.h / case.dt if case.k_r > 0 else math.inf
+    resolved = max(2 * case.h, min(case.l_max / 4, 4 * reach if case.k_r else math.inf))
+    model["resolved_stride"], model["stride_limit"] = resolved, _OVERSPEED * resolved
+    model["closing_limit"] = resolved / case.dt if case.k_r > 0 else math.inf
     stiffest = case.k_r * case.h + laws["k_h"].max() * case.s_h
-    fastest = 4 * max(reach, min(model["stride_limit"], 100 * reach)) / case.dt
+    fastest = 4 * max(reach, min(resolved, 100 * reach)) / case.dt
     model["force_limit"] = 2 * (stiffest + case.c_c * fastest) or 1.0
     largest = 2 * (1 + laws["mu"].max()) * model["force_limit"]
     quantum = _power_of_two_above(largest * _CONTACTS_AT_THE_LIMIT) * 2.0**-53
@@ -62,11 +61,15 @@ def create_world(case: Case, step: int) -> World:
     model["reach"] = case.h + case.s_h + case.s_s
     model["softening"] = case.s_h / case.s_s if case.s_s else 0.0
 
-    laws = np.zeros(len(case.types) ** 2, PAIR_LAW)
+    classes = case.pair_classes()
+    laws = np.zeros((classes.max() + 1) ** 2, PAIR_LAW)
     for name in ("k_h", "mu", "fuse"):
         laws[name] = case.pair_table(name).ravel()
+    if (laws == laws[0]).all():
+        laws, classes = laws[:1], np.zeros_like(classes)
     world.assign("pair_laws", laws)
-    model["types"] = 1 if (laws == laws[0]).all() else len(case.types)
+    world.assign("law_classes", classes)
+    model["classes"] = classes.max() + 1
     model["has_friction"] = laws["mu"].any()
     _set_limits(world, case)
 

@@ -7,6 +7,7 @@ import numpy as np
 from polyhoop_mpi._contacts.neighbors import meetings
 from polyhoop_mpi._engine.phases import survey_contacts
 from polyhoop_mpi._ensemble import Snapshot, parts
+from polyhoop_mpi._fields import CROSSING
 from polyhoop_mpi._mechanics.measures import ENERGY_TERMS, measures
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._storage.polygons import live_rows, vertices_of
@@ -43,28 +44,29 @@ def _contact_energy(world: World, comm: Communicator, rows: np.ndarray) -> float
 def _pairs(
     world: World, comm: Communicator, rows: np.ndarray, reach: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How many polygons each row meets, and the pairs of ids that this rank is to report."""
+    """How many polygons each row meets, and the pairs that this rank is to report."""
     ids, rigid = world.polygons["id"], world.polygons["rigid"]
     rigid_rows = live_rows(world, rigid=True)
     rigid_rows = rigid_rows[rigid[rigid_rows] != 0]
     rigid_rows = rigid_rows[np.argsort(ids[rigid_rows])]
     rigid_ids, on_rigid = ids[rigid_rows], np.zeros(len(rigid_rows), np.int64)
-    counts, pairs = np.zeros(world.tally["rows"], np.int64), [np.zeros((0, 2), np.int64)]
+    counts, pairs = np.zeros(world.tally["rows"], np.int64), [np.zeros(0, CROSSING)]
     for part in parts(world.polygons["size"][rows]):
         met = meetings(world, rows[part], reach)
         np.add.at(counts, met["row"], 1)
         one_sided = (met["other_rigid"] != 0) & (rigid[met["row"]] == 0)
         np.add.at(on_rigid, np.searchsorted(rigid_ids, met["other_id"][one_sided]), 1)
-        both = np.column_stack([ids[met["row"]], met["other_id"]])
-        pairs.append(np.sort(both[one_sided | (both[:, 0] <= both[:, 1])], axis=1))
+        met = met[one_sided | (ids[met["row"]] <= met["other_id"])]
+        ends = np.sort([ids[met["row"]], met["other_id"]], axis=0)
+        pairs.append(np.rec.fromarrays([*ends, met["x"], met["y"]], CROSSING))
     counts[rigid_rows] += comm.sum(on_rigid)
-    return counts[rows], np.concatenate(pairs)
+    return counts[rows], np.concatenate(pairs, dtype=CROSSING)
 
 
-def find_crossings(world: World, comm: Communicator) -> np.ndarray:
-    """Collective: the pairs of ids whose outlines cross, in order."""
-    _, pairs = _pairs(world, comm, reported_rows(world, comm), 0.0)
-    return np.unique(np.concatenate(comm.allgather(pairs)), axis=0)
+def find_crossings(world: World, comm: Communicator, reach: float) -> np.ndarray:
+    """Collective: the CROSSING records of all ranks, in order; or of outlines within `reach`."""
+    _, pairs = _pairs(world, comm, reported_rows(world, comm), reach)
+    return np.sort(comm.concatenate(pairs))
 
 
 def take_snapshot(world: World, comm: Communicator, events: np.ndarray) -> Snapshot:
@@ -73,7 +75,9 @@ def take_snapshot(world: World, comm: Communicator, events: np.ndarray) -> Snaps
     time = step * float(world.model["dt"])
     rows = reported_rows(world, comm)
     polygons, measured = world.polygons.take(rows), measures(world, rows)
-    neighbors, contacts = _pairs(world, comm, rows, world.model["reach"])
+    neighbors, touching = _pairs(world, comm, rows, world.model["reach"])
+    contacts = np.column_stack([touching["id_a"], touching["id_b"]])
+    crossings = _pairs(world, comm, rows, 0.0)[1]
     area, perimeter = polygons["area"], measured["perimeter"].copy()
     pressure = polygons["k_a"] * (polygons["target_area"] - area)
     derived = {
@@ -91,4 +95,4 @@ def take_snapshot(world: World, comm: Communicator, events: np.ndarray) -> Snaps
     def vertices(part: slice) -> np.ndarray:
         return vertices_of(world, rows[part])
 
-    return Snapshot(step, time, polygons, derived, vertices, contacts, events, energy)
+    return Snapshot(step, time, polygons, derived, vertices, contacts, crossings, events, energy)

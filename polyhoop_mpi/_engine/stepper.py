@@ -28,6 +28,8 @@ class Stepper:
     def step(self) -> None:
         """One time step, in the order of the model."""
         world = self._world
+        if self._tally["blown_up"] != NONE:  # the other ranks hear of it in their first exchange
+            self.refresh()
         if self._case.theta > 0:
             self._fusions.settle(self.comm, self._find_due_pairs)
             phases.book(world, _FUSION)

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -15,7 +16,15 @@ from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._fields import EVENT
 from polyhoop_mpi._io import names
 from polyhoop_mpi._io.claim import Claim
-from polyhoop_mpi._io.files import TEMPORARY, discard, reason, refresh, replacing, reporting
+from polyhoop_mpi._io.files import (
+    TEMPORARY,
+    discard,
+    forget_content,
+    reason,
+    refresh,
+    replacing,
+    reporting,
+)
 from polyhoop_mpi._io.frame_file import DamagedFrame, FrameHeader
 from polyhoop_mpi._io.frame_writer import write_frame
 from polyhoop_mpi._io.frames import read_events, verify_frame
@@ -26,6 +35,9 @@ if TYPE_CHECKING:
 
 Mode = Literal["fresh", "overwrite", "resume"]
 
+_READINGS = 3
+_PAUSE_SECONDS = 0.1
+
 
 class RunFolder:
     """A folder that this job alone writes to. Everything but `close` is collective.
@@ -35,11 +47,17 @@ class RunFolder:
     """
 
     def __init__(
-        self, path: Path, comm: Communicator, mode: Mode = "fresh", input: Path | None = None
+        self,
+        path: Path,
+        comm: Communicator,
+        mode: Mode = "fresh",
+        input: Path | None = None,
+        last_frame: int | None = None,
     ) -> None:
         self.path = path
         self.resume_path: Path | None = None  # the state to go on from, if there is one
         self.resume_header: FrameHeader | None = None
+        self.is_ahead = False  # the run in it has gone beyond `last_frame`, so nothing is written
         self.warnings: list[str] = []  # one for each damaged file that was passed over
         self._comm = comm
         self._home = path.absolute()  # a script may change directory between two frames
@@ -59,6 +77,7 @@ class RunFolder:
             frames, has_checkpoint = comm.broadcast(found)
             if mode == "resume":
                 self._choose_state(frames, has_checkpoint)
+                self._go_back_to(last_frame, frames)
         except BaseException:
             self.close()
             raise
@@ -120,13 +139,36 @@ class RunFolder:
         remedy = f"resuming from {self.resume_path.name}" if self.resume_path else "starting afresh"
         self.warnings = [f"{warning}; {remedy}" for warning in self.warnings]
 
+    def _go_back_to(self, number: int | None, frames: list[Path]) -> None:
+        """A restarted script must find each of its stages ending as it did the first time."""
+        latest = self.resume_header
+        if number is None or latest is None or self.resume_path is None:
+            return
+        self.is_ahead = latest.number + (self.resume_path.name == names.CHECKPOINT) > number
+        if self.is_ahead:
+            self.warnings = []  # they are for the stage that goes on
+            if (path := self.frame_path(number)) in frames and (header := self._verified(path)):
+                self.resume_path, self.resume_header = path, header
+
     def _verified(self, path: Path) -> FrameHeader | None:
-        try:
-            return verify_frame(path, self._comm)
-        except DamagedFrame as damage:
-            self.warnings.append(str(damage))
-            self._damaged.append(self._home / path.name)
-            return None
+        """None for a damaged file: one that shows the same fault twice, read afresh each time.
+
+        A file that cannot be read, or reads differently each time, stops the job.
+        """
+        previous = None
+        for attempt in range(_READINGS):
+            if attempt:
+                time.sleep(_PAUSE_SECONDS * attempt)
+                forget_content(path)
+            try:
+                return verify_frame(path, self._comm)
+            except InputError as fault:
+                if isinstance(fault, DamagedFrame) and str(fault) == previous:
+                    self.warnings.append(str(fault))
+                    self._damaged.append(self._home / path.name)
+                    return None
+                previous = str(fault)
+        raise InputError(f"{previous}. Nothing was changed")
 
     def _carry_events(self) -> None:
         with self._comm.agreeing():
@@ -148,6 +190,11 @@ class RunFolder:
         self._write(self._home / names.CHECKPOINT, snapshot, case, self._number)
         self._carry_events()
         return self.path / names.CHECKPOINT
+
+    def write_wreck(self, snapshot: Snapshot, case: "Case") -> Path:
+        """Save a state that has blown up, to be looked at. No run resumes from it."""
+        self._write(self._home / names.WRECK, snapshot, case, self._number)
+        return self.path / names.WRECK
 
     def write_summary(self, summary: Mapping[str, object]) -> None:
         self._make_way()

@@ -1,9 +1,12 @@
 """Reading one frame file on one rank, and telling when it is damaged."""
 
+import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
+from io import BufferedReader
+from itertools import starmap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -48,8 +51,8 @@ class FrameHeader:
 class FrameFile:
     """An open frame. Its datasets are those that have a checksum."""
 
-    def __init__(self, path: Path, file: h5py.File) -> None:
-        self.path = path
+    def __init__(self, path: Path, file: h5py.File, stream: "_Stream") -> None:
+        self.path, self._stream = path, stream
         self._file = file
         self._dataset = cache(file.__getitem__)  # a look-up costs more than a short read
         with self._decoding():
@@ -64,7 +67,7 @@ class FrameFile:
             table = file[layout.CHECKSUMS][()]
             self.checksums = {name.decode(): total for name, total in table.tolist()}
             # A name lost from the table would otherwise look like a field that is newer than it.
-            self.check(layout.CHECKSUMS, layout.checksum(table[:-1]))
+            self.check(layout.CHECKSUMS, self.checksum(table[:-1]))
             del self.checksums[layout.CHECKSUMS]
 
     @contextmanager
@@ -73,8 +76,8 @@ class FrameFile:
             yield
         except InputError:
             raise
-        except (OSError, KeyError, ValueError, RuntimeError, TypeError) as error:
-            raise _failure(self.path, error) from error
+        except (OSError, KeyError, ValueError, RuntimeError, TypeError, SystemError) as error:
+            raise self._stream.failure(error) from error
 
     def header(self) -> FrameHeader:
         with self._decoding():
@@ -114,34 +117,74 @@ class FrameFile:
         """A whole dataset, checked."""
         with self._decoding():
             values = self._dataset(dataset)[()]
-        self.check(dataset, layout.checksum(values))
+        self.check(dataset, self.checksum(values))
         return values
 
-    def blocks(self, dataset: str, share: int = 0, shares: int = 1) -> Iterator[np.ndarray]:
-        """One of `shares` equal runs of a dataset's rows, a little at a time and unchecked."""
+    def _blocks(self, dataset: str, share: int, shares: int) -> Iterator[tuple[np.ndarray, int]]:
         with self._decoding():
             source = self._dataset(dataset)
             start, stop = len(source) * share // shares, len(source) * (share + 1) // shares
             for row in range(start, stop, BLOCK_ROWS):
-                yield source[row : min(row + BLOCK_ROWS, stop)]
+                yield source[row : min(row + BLOCK_ROWS, stop)], row
+
+    def sum_of_share(self, dataset: str, share: int, shares: int) -> int:
+        """What one of `shares` equal runs of a dataset's rows adds to its checksum."""
+        return sum(starmap(self.checksum, self._blocks(dataset, share, shares))) % 2**64
 
     def stream(self, dataset: str) -> Iterator[np.ndarray]:
         """A whole dataset, a little at a time, checked at its end."""
         total = 0
-        for block in self.blocks(dataset):
-            total += layout.checksum(block)
+        for block, row in self._blocks(dataset, 0, 1):
+            total += self.checksum(block, row)
             yield block
         self.check(dataset, total)
 
+    def checksum(self, values: np.ndarray, first_row: int = 0) -> int:
+        return layout.checksum(values, first_row, self.version)
+
     def check(self, dataset: str, total: int) -> None:
         if total % 2**64 != self.checksums.get(dataset):
-            raise DamagedFrame(f"{self.path}: is damaged: /{dataset} does not match its checksum")
+            cause = f"{self.path}: is damaged: /{dataset} does not match its checksum"
+            raise self._stream.unreadable() or DamagedFrame(cause)
 
 
-def _failure(path: Path, error: Exception) -> InputError:
-    if "truncated" in str(error):
-        return DamagedFrame(f"{path}: is damaged: the file is cut short")
-    return DamagedFrame(f"{path}: is damaged, or not a frame: its HDF5 structure cannot be read")
+class _Stream:
+    """An open file that remembers a failure of the disk, which HDF5 would report as bad content."""
+
+    def __init__(self, path: Path, file: BufferedReader) -> None:
+        self._path, self._file = path, file
+        self._error: OSError | None = None
+        self.read, self.tell = file.read, file.tell
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        # Finding the end asks the disk. Other seeks fail only on the nonsense of a damaged file.
+        with self._noting() if whence == os.SEEK_END else nullcontext():
+            return self._file.seek(offset, whence)
+
+    def readinto(self, buffer: memoryview) -> int:
+        with self._noting():
+            return self._file.readinto(buffer)
+
+    @contextmanager
+    def _noting(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self._error = error
+            raise
+
+    def unreadable(self) -> InputError | None:
+        return _unreadable(self._path, self._error) if self._error else None
+
+    def failure(self, error: Exception) -> InputError:
+        cause = ", or not a frame: its HDF5 structure cannot be read"
+        if "truncated" in str(error):
+            cause = ": the file is cut short"
+        return self.unreadable() or DamagedFrame(f"{self._path}: is damaged{cause}")
+
+
+def _unreadable(path: Path, error: OSError) -> InputError:
+    return InputError(f"{path}: cannot be read: {reason(error)}")
 
 
 @contextmanager
@@ -149,16 +192,17 @@ def open_frame(path: Path) -> Iterator[FrameFile]:
     # Given a file object, HDF5 takes no lock; locks fail on many cluster file systems.
     refresh(path)
     try:
-        stream = open(path, "rb")  # noqa: SIM115
+        plain = open(path, "rb")  # noqa: SIM115
     except OSError as error:
-        raise InputError(f"{path}: cannot be read: {reason(error)}") from error
-    with stream:
+        raise _unreadable(path, error) from error
+    with plain:
+        stream = _Stream(path, plain)
         try:
             file = h5py.File(stream, "r")
-        except (OSError, ValueError, RuntimeError, OverflowError) as error:
-            raise _failure(path, error) from error
+        except (OSError, ValueError, RuntimeError, OverflowError, SystemError) as error:
+            raise stream.failure(error) from error
         with file:
-            yield FrameFile(path, file)
+            yield FrameFile(path, file, stream)
 
 
 @contextmanager

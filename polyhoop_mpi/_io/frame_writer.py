@@ -98,7 +98,8 @@ class _Draft:
         def read(start: int, stop: int) -> np.ndarray:
             row, skipped = divmod(start, width)
             values = self._stored(share.dataset, share.rows(row, -(-stop // width)))
-            self._add_to_sum(share.dataset, values[skipped > 0 :])  # a cut row counts once
+            cut = int(skipped > 0)  # a row that two blocks share counts once
+            self._sums[share.dataset] += layout.checksum(values[cut:], share.start + row + cut)
             return values.reshape(-1).view(np.uint8)[skipped : skipped + stop - start]
 
         offset = self._skeleton.starts[share.dataset] + share.start * width
@@ -117,7 +118,7 @@ class _Draft:
             for share in shares:
                 for start, rows in share.pieces():
                     values = self._stored(share.dataset, rows)
-                    self._add_to_sum(share.dataset, values)
+                    self._sums[share.dataset] += layout.checksum(values, start)
                     write(share.dataset, start, values)
 
     def _stored(self, dataset: str, rows: np.ndarray) -> np.ndarray:
@@ -125,9 +126,6 @@ class _Draft:
         if dataset in _VERTEX_DATASETS and not np.isfinite(rows).all():
             raise SimulationError(f"{self._path}: not written, since /{dataset} is not finite")
         return np.ascontiguousarray(rows, self._shapes[dataset][1])
-
-    def _add_to_sum(self, dataset: str, values: np.ndarray) -> None:
-        self._sums[dataset] += layout.checksum(values)
 
     def seal(self) -> None:
         """Write one checksum a dataset. The last row guards the rows before it."""

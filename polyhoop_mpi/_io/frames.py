@@ -25,22 +25,19 @@ def read_events(path: Path) -> np.ndarray:
 
 def verify_frame(path: Path, comm: Communicator) -> FrameHeader:
     """Collective. Check every dataset, each rank reading its share. Raises DamagedFrame."""
-    sums, damage = {}, None
+    sums, damage = [], None
     with comm.agreeing():
         try:
             with open_frame(path) as file:
                 header = file.header()
-                for dataset in file.checksums:
-                    blocks = file.blocks(dataset, comm.rank, comm.size)
-                    sums[dataset] = sum(map(layout.checksum, blocks))
+                sums = [file.sum_of_share(name, comm.rank, comm.size) for name in file.checksums]
         except DamagedFrame as error:
             damage = str(error)
     for message in comm.allgather(damage):
         if message:
             raise DamagedFrame(message)
-    shares = comm.allgather(sums)
-    for dataset in sums:
-        file.check(dataset, sum(share[dataset] for share in shares))
+    for dataset, total in zip(file.checksums, comm.sum(np.array(sums, np.uint64)), strict=True):
+        file.check(dataset, int(total))
     return header
 
 

@@ -1,16 +1,16 @@
 """Which dataset of a frame holds what. The names follow from the declared fields."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from polyhoop_mpi._ensemble import PART_VERTICES, Snapshot, offsets_of
-from polyhoop_mpi._fields import EVENT, POLYGON_FIELDS, VERTEX_FIELDS, EventKind, Field
+from polyhoop_mpi._fields import CROSSING, EVENT, POLYGON_FIELDS, VERTEX_FIELDS, EventKind, Field
 
 # Raise it only when an older program would misread a new frame. A new dataset needs no new version.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 VTK = "VTKHDF"
 POINTS = f"{VTK}/Points"
@@ -23,12 +23,14 @@ OURS = "polyhoop"
 CASE = f"{OURS}/case"
 TYPE_NAMES = f"{OURS}/type_names"
 CONTACTS = f"{OURS}/contacts"
+CROSSINGS = f"{OURS}/crossings"
 EVENTS = f"{OURS}/events"
 ENERGY = f"{OURS}/energy"
 COUNTS = f"{OURS}/counts"
 CHECKSUMS = f"{OURS}/checksums"
 
 CHECKSUM = np.dtype([("dataset", "S64"), ("sum", "u8")])
+_BASE = 0x9E3779B97F4A7C15  # 5 modulo 8, so its powers repeat only after 2⁶² words
 
 
 class Rows(NamedTuple):
@@ -37,6 +39,7 @@ class Rows(NamedTuple):
     polygons: int
     vertices: int
     contacts: int
+    crossings: int
     events: int
 
 
@@ -61,9 +64,26 @@ class Share(NamedTuple):
 Shapes = dict[str, tuple[tuple[int, ...], np.dtype]]
 
 
-def checksum(values: np.ndarray) -> int:
-    """The sum of all 32-bit words: ranks can add theirs up in any order."""
-    return int(values.reshape(-1).view(np.uint32).sum(dtype=np.uint64))
+def checksum(values: np.ndarray, first_row: int = 0, version: int = FORMAT_VERSION) -> int:
+    """Σ word_i · BASE^i over the dataset's 32-bit words, for these rows of it.
+
+    Ranks can add theirs up in any order, modulo 2⁶⁴. Version 1 left out the powers.
+    """
+    words = values.reshape(-1).view(np.uint32)
+    if version == 1:
+        return int(words.sum(dtype=np.uint64))
+    before, powers, total = first_row * values[:1].nbytes // 4, _powers(), 0
+    for start in range(0, len(words), len(powers)):
+        run = words[start : start + len(powers)]
+        total += int(run @ powers[: len(run)]) * pow(_BASE, before + start, 2**64)
+    return total % 2**64
+
+
+@cache
+def _powers() -> np.ndarray:
+    factors = np.full(1 << 15, _BASE, np.uint64)
+    factors[0] = 1
+    return np.cumprod(factors)
 
 
 def vertex_dataset(field: Field) -> str:
@@ -72,7 +92,8 @@ def vertex_dataset(field: Field) -> str:
 
 def rows_of(snapshot: Snapshot) -> Rows:
     vertices = int(snapshot.polygons["size"].sum(dtype=np.int64))
-    return Rows(len(snapshot.polygons), vertices, len(snapshot.contacts), len(snapshot.events))
+    lists = snapshot.contacts, snapshot.crossings, snapshot.events
+    return Rows(len(snapshot.polygons), vertices, *map(len, lists))
 
 
 def place_rows(shares: list[Rows], rank: int) -> tuple[Rows, Rows]:
@@ -108,6 +129,7 @@ def shared_shapes(snapshot: Snapshot, total: Rows) -> Shapes:
     shapes: Shapes = {
         OFFSETS: ((total.polygons + 1,), int64),
         CONTACTS: ((total.contacts, 2), int64),
+        CROSSINGS: ((total.crossings,), CROSSING),
         EVENTS: ((total.events,), EVENT),
     }
     for name, column in polygon_columns(snapshot).items():
@@ -125,6 +147,7 @@ def shares(snapshot: Snapshot, first: Rows) -> Iterator[Share]:
     offsets = offsets_of(snapshot.polygons["size"])
     yield Share.of(OFFSETS, first.polygons + 1, offsets[1:] + first.vertices)
     yield Share.of(CONTACTS, first.contacts, snapshot.contacts)
+    yield Share.of(CROSSINGS, first.crossings, snapshot.crossings)
     yield Share.of(EVENTS, first.events, snapshot.events)
     for name, column in polygon_columns(snapshot).items():
         yield Share.of(f"{CELL_DATA}/{name}", first.polygons, column)

@@ -10,6 +10,7 @@ from polyhoop_mpi._io.files import reason, refresh
 
 SUFFIX = ".vtkhdf"
 CHECKPOINT = f"checkpoint{SUFFIX}"
+WRECK = f"blown_up{SUFFIX}"
 SUMMARY = "summary.json"
 COLLECTION = "frames.pvd"
 DAMAGED = ".damaged"
@@ -18,7 +19,8 @@ _FRAME = re.compile(r"frame([0-9]{6}|[1-9][0-9]{6,})\.vtkhdf")
 # What is made from frames goes with them, or it would pass for part of the next run.
 # OFF files stay: people edit them, and start runs from them.
 REPLACEABLE = re.compile(
-    r"frame[0-9]{6,}\.(vtkhdf|vtp|png)|checkpoint\.vtkhdf|summary\.json|frames\.pvd"
+    r"frame[0-9]{6,}\.(vtkhdf|vtp|png)|checkpoint\.vtkhdf|blown_up\.(vtkhdf|vtp|png)"
+    r"|summary\.json|frames\.pvd"
     r"|movie\.gif|(polygons|contacts|frames|lineage)\.csv"
 )
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from polyhoop_mpi._case.limits import release_freed_memory, require_room_for
 from polyhoop_mpi._case.outlines import tidy
+from polyhoop_mpi._case.overlaps import Edge, common_edge, describe_common_edge
 from polyhoop_mpi._ensemble import Outlines, offsets_of, parts, ranges
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._io.off_overlaps import Edge, common_edge
 from polyhoop_mpi._io.off_syntax import Block, Header, read_faces, read_header, read_vertices
 from polyhoop_mpi._io.text import TextFile
 from polyhoop_mpi._parallel.communicator import Communicator
@@ -40,7 +40,7 @@ def read_off(path: Path, comm: Communicator, rigid: int = 0) -> tuple[list[Outli
     reader.require_all_rows()
     reader.load_vertices()
     outlines = list(reader.outlines())
-    if edges := common_edge(outlines, rigid, comm):
+    if edges := common_edge(lambda: outlines, rigid, comm):
         raise reader.overlap_error(*edges)
     release_freed_memory()
     return outlines, header.faces
@@ -118,13 +118,8 @@ class _Reader:
         return block.line(row)
 
     def overlap_error(self, first: Edge, last: Edge) -> InputError:
-        (x0, y0), (x1, y1) = first.ends
-        other = f"polygon {first.polygon} on line {self.line_of_face(first.polygon)}"
-        return InputError(
-            f"{self.file.path}:{self.line_of_face(last.polygon)}: polygon {last.polygon} shares "
-            f"the vertices ({x0:g}, {y0:g}) and ({x1:g}, {y1:g}), and the edge between them, with "
-            f"{'itself' if first == last else other}; leave a gap of h between outlines"
-        )
+        cause = describe_common_edge(first, last, f" on line {self.line_of_face(first.polygon)}")
+        return InputError(f"{self.file.path}:{self.line_of_face(last.polygon)}: {cause}")
 
     def require_all_rows(self) -> None:
         header, found = self.header, int(self.first_row[-1])

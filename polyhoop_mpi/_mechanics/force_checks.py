@@ -9,6 +9,7 @@ from typing import Any
 from numba import types
 
 from polyhoop_mpi._case.entry import suggestion
+from polyhoop_mpi._case.scalars import parameter_named
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._mechanics import user_code
 
@@ -37,6 +38,8 @@ def parameter_values(
     for key in given:
         if key not in own:
             advice = suggestion(key, own) if own else "it takes none"
+            if parameter_named(key):
+                advice += " (a key of the whole case stands above the first table: move it up)"
             raise InputError(f"{place}: the force '{name}' has no parameter '{key}'; {advice}")
     own |= given
     for key, value in own.items():

@@ -23,7 +23,7 @@ from polyhoop_mpi._compile.lanes import (
 from polyhoop_mpi._compile.native import prefetch
 from polyhoop_mpi._contacts.sections import review
 from polyhoop_mpi._mechanics import activity, outline
-from polyhoop_mpi._mechanics.shape import has_run_away, measure, meets_fate, wrap
+from polyhoop_mpi._mechanics.shape import has_run_away, is_shaking, measure, meets_fate, wrap
 from polyhoop_mpi._world import NONE, Record, World
 
 _LOOKAHEAD = 256
@@ -47,6 +47,8 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
     suction = 0.5 * polygon.k_a * (polygon.area - polygon.target_area)
     rho_g_phi, rho_c_d = polygon.rho * world.model.g * polygon.phase, polygon.rho * polygon.c_d
     body_x, body_y = activity.body_force(polygon)
+
+    top_speed_squared = (world.model.stride_limit / dt) ** 2
 
     last = first + size - WIDTH
     e = _edges(position, last)
@@ -79,9 +81,10 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
                 f += outline.buoyancy(rho_g_phi, r.y, e_before, e, n) + outline.drag(rho_c_d, v, n)
         v = multiply_add(dt, f + (pull - preceding(pull_earlier, pull)), v)
         store_points(velocity, i, v)
-        store_points(position, i, multiply_add(dt, v, r))
+        sound = dot(v, v) <= top_speed_squared  # the others stay put, to be looked at
+        store_points(position, i, select(sound, multiply_add(dt, v, r), r))
         store_points(force, i, vectors(0.0, 0.0))
-        fastest = maximum(select(index < count, dot(v, v), 0.0), fastest)
+        fastest = maximum(select(index < count, select(sound, dot(v, v), math.inf), 0.0), fastest)
         index += WIDTH
         i += WIDTH
     return math.sqrt(largest(fastest))
@@ -109,11 +112,14 @@ def _move(world: World, row: int, worker: Record) -> None:
     if (polygon.D_r > 0.0) | (polygon.tension_noise > 0.0) | (polygon.tension_offset != 0.0):
         activity.fluctuate(world, polygon)
 
-    too_fast = not (stride <= world.model.stride_limit and math.isfinite(polygon.area))
+    too_fast = stride > world.model.resolved_stride and (
+        stride == math.inf or is_shaking(world, polygon, slot)
+    )
     slot.runaway = slot.misshapen and not too_fast and has_run_away(world, polygon, slot)
     if too_fast or slot.runaway:
         if worker.blown_up == NONE or polygon.id < worker.blown_up:
             worker.blown_up = polygon.id
+        review(world, row, worker, True)
         return
     slot.leeway -= stride
     if slot.leeway < 0.0 or first_kink:

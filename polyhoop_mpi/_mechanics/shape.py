@@ -77,3 +77,14 @@ def has_run_away(world: World, polygon: Record, slot: Record) -> bool:
         perimeter += math.sqrt(dx * dx + dy * dy)
     wanted = math.sqrt(4.0 * math.pi * max(polygon.Q, 1.0) * max(polygon.target_area, 0.0))
     return perimeter > RUNAWAY_STRETCH * max(slot.rest_sum, wanted, world.model.l_max)
+
+
+@routine
+def is_shaking(world: World, polygon: Record, slot: Record) -> bool:
+    """Whether two neighbours fly against each other, as under an unstable time step."""
+    velocity, limit = world.velocity, 0.5 * world.model.resolved_stride / world.model.dt
+    for i in range(slot.first, slot.first + polygon.size):
+        dx, dy = velocity[2 * i + 2] - velocity[2 * i], velocity[2 * i + 3] - velocity[2 * i + 1]
+        if dx * dx + dy * dy > limit * limit:
+            return True
+    return False

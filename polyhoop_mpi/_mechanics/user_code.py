@@ -1,5 +1,6 @@
 """A user's Python code: loading it from a file, pointing at its lines, following its calls."""
 
+import builtins
 import contextlib
 import dis
 import linecache
@@ -134,7 +135,9 @@ def jitted(function: FunctionType, decorate: Callable[[FunctionType], Any], tag:
     copies = {}
     for used in functions_used(function):
         cells = tuple(CellType() for _ in used.__closure__ or ())
-        names = dict(used.__globals__)
+        # Only what is used joins it, since compiled code lives on and would keep a whole script's
+        # objects alive. Cached code names its module, which a later process must be able to import.
+        names = {"__name__": __name__, "__builtins__": builtins}
         copies[used] = FunctionType(used.__code__, names, None, used.__defaults__, cells)
         copies[used].__qualname__ = f"{used.__name__}_{tag}"
     decorated = {used: decorate(copy) for used, copy in copies.items()}

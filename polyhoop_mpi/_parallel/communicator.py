@@ -6,6 +6,7 @@ SimulationError on all ranks or on none; `agreeing` makes it so.
 
 import contextlib
 import functools
+import math
 import os
 import sys
 import time
@@ -59,6 +60,31 @@ class Communicator:
     def gather(self, value: Value) -> list[Value] | None:
         """Every rank's value on rank 0, and None on the others."""
         return [value] if self.mpi is None else self.mpi.gather(value)
+
+    def complete(self, rows: np.ndarray, counts: ArrayLike) -> None:
+        """Fill in the other ranks' rows of an array in which each has its count, in rank order.
+
+        Unlike a pickle, it may have any size.
+        """
+        if self.mpi is None:
+            return
+        mpi, data = mpi_module(), rows.reshape(-1).view(np.uint8)
+        ends = np.cumsum([0, *np.asarray(counts)]) * rows[:1].nbytes
+        for start in range(0, ends[-1], _LONGEST_MESSAGE):
+            window = np.clip(ends - start, 0, _LONGEST_MESSAGE)
+            layout = np.diff(window).tolist(), window[:-1].tolist()
+            message = [data[start : start + window[-1]], layout, mpi.BYTE]
+            wait_yielding([self.mpi.Iallgatherv(mpi.IN_PLACE, message)])
+
+    def concatenate(self, own: np.ndarray) -> np.ndarray:
+        """The rows of all ranks, in rank order, on every rank."""
+        if self.mpi is None:
+            return own
+        counts = self.allgather(len(own))
+        rows, start = np.empty((sum(counts), *own.shape[1:]), own.dtype), sum(counts[: self.rank])
+        rows[start : start + len(own)] = own
+        self.complete(rows, counts)
+        return rows
 
     def sum(self, values: ArrayLike) -> np.ndarray:
         """Sums across ranks, element by element. Floats round differently on other layouts."""
@@ -167,15 +193,18 @@ def wait_yielding(requests: list[Any]) -> None:
         os.sched_yield()
 
 
-def wait_resting(request: Any) -> None:
-    """Wait for a request, in naps that stay short beside the time already waited."""
+def wait_resting(request: Any, patience: float = math.inf) -> bool:
+    """Wait for a request, in naps that stay short beside the time already waited. True if done."""
     start = time.perf_counter()
     while not request.Test():
         waited = time.perf_counter() - start
+        if waited > patience:
+            return False
         if waited > _SPIN_SECONDS:
             time.sleep(min(waited / 50, _LONGEST_NAP))
         else:
             os.sched_yield()
+    return True
 
 
 @functools.cache

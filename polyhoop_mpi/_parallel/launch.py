@@ -6,14 +6,13 @@ import socket
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from fractions import Fraction
-from pathlib import Path
 
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._parallel.control_groups import cpu_limit
 from polyhoop_mpi._parallel.environment import whole_number
 
 MAX_THREADS = 1024
-_CPU_QUOTA = Path("/sys/fs/cgroup/cpu.max")
 
 
 def thread_count(comm: Communicator, requested: int | None) -> int:
@@ -32,7 +31,7 @@ def cores_per_rank(comm: Communicator) -> int:
     """How many cores every rank has to itself, or 1 if they must share. Collective."""
     node, mask = socket.gethostname(), _affinity()
     masks = [cores for host, cores in comm.allgather((node, mask)) if host == node]
-    share = min(fair_share(mask, masks), _container_quota() / len(masks))
+    share = min(fair_share(mask, masks), cpu_limit() / len(masks))
     granted = whole_number("SLURM_CPUS_PER_TASK") or math.inf
     return min(comm.allgather(max(1, int(min(share, granted)))))
 
@@ -47,15 +46,6 @@ def _affinity() -> Collection[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return range(os.cpu_count() or 1)
-
-
-def _container_quota() -> float:
-    """A container may see every core of its host but get only some cores' worth of time."""
-    try:
-        quota, period = _CPU_QUOTA.read_text().split()
-        return int(quota) / int(period)
-    except (OSError, ValueError):  # no such file, or "max"
-        return math.inf
 
 
 class _NotCached(BaseException):

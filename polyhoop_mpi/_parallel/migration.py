@@ -58,7 +58,8 @@ def scout(comm: Communicator, source: Source) -> tuple[np.ndarray, np.ndarray, E
             sizes.append(part.polygons["size"][free])
             if not free.all():
                 rigid.append(part.take(~free))
-    all_rigid = Ensemble.join(comm.allgather(Ensemble.join(rigid)))
+    own = Ensemble.join(rigid)
+    all_rigid = Ensemble(comm.concatenate(own.polygons), comm.concatenate(own.vertices))
     return np.concatenate(centroids), np.concatenate(sizes), all_rigid
 
 

@@ -56,11 +56,18 @@ def default_cell() -> Outlines:
 
 
 def generate(
-    case: Case, comm: Communicator, first_id: int = 0
+    case: Case, comm: Communicator, first_id: int = 0, places: dict[int, str] | None = None
 ) -> tuple[Callable[[], Iterator[Outlines]], int]:
-    """This rank's share of the generated outlines, in parts, and their number on all ranks."""
+    """This rank's share of the generated outlines, in parts, and their number on all ranks.
+
+    `places` is told where each table stands, by its first id.
+    """
     share, total = [], 0
-    for table in _tables(case, comm):
+    for index, table in enumerate(_tables(case, comm)):
+        if places is not None and not table.options.guide:
+            places[first_id + total] = (
+                f"{case.place(f'generate.{index}')}: [[generate]] table {index + 1}"
+            )
         if not table.options.guide:
             cuts = list(parts(table.shapes.sizes))
             start, stop = (len(cuts) * rank // comm.size for rank in (comm.rank, comm.rank + 1))

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from polyhoop_mpi._case.entry import suggestion
+from polyhoop_mpi._case.entry import misplaced, suggestion
 from polyhoop_mpi._case.numbers import shortened
+from polyhoop_mpi._case.scalars import parameter_named
 
 REQUIRED = object()
 # Beyond this, neighbouring vertices would lose their separation to rounding.
@@ -102,6 +103,8 @@ def read_options(table: Mapping[str, Any], options: Iterable[Option]) -> SimpleN
     declared = {option.name: option for option in options}
     values = {name: option.default for name, option in declared.items()}
     for key, value in table.items():
+        if key not in declared and parameter_named(key):
+            raise OptionError(key, misplaced(key, "[[generate]]"))
         if key not in declared:
             raise OptionError(key, f"unknown option '{key}'; {suggestion(key, declared)}")
         form = declared[key].form

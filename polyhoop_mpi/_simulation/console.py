@@ -1,6 +1,7 @@
 """What a run tells its user. Only the first rank speaks."""
 
 import contextlib
+import math
 import shutil
 import sys
 import threading
@@ -17,6 +18,21 @@ def counted(number: int, one: str, many: str = "") -> str:
 def clock(seconds: float) -> str:
     minutes, whole = divmod(round(seconds), 60)
     return f"{minutes // 60}:{minutes % 60:02d}:{whole:02d}"
+
+
+def remaining(census: list[tuple[int, int]], last_step: int, limit: int) -> tuple[float, float]:
+    """The steps to come, and how many steps of the present size they cost.
+
+    Under a limit, the polygons are taken to multiply as they have since they were half as many.
+    """
+    step, count = census[-1]
+    then, fewer = next((entry for entry in reversed(census) if 2 * entry[1] <= count), census[0])
+    steps: float = last_step - step
+    if not limit or not 0 < fewer < count:
+        return steps, steps
+    rate = math.log(count / fewer) / (step - then)
+    steps = min(steps, max(math.log(limit / count), 0) / rate)
+    return steps, math.expm1(rate * steps) / rate
 
 
 def _write(stream: TextIO, text: str) -> None:
@@ -36,6 +52,8 @@ class Console:
         self._bar: Any = None
         self._last_step = self._mark_step = 0
         self._start = self._mark_time = 0.0
+        self._max_polygons = 0
+        self._census: list[tuple[int, int]] = []  # step and movable polygons, at each frame
 
     def say(self, text: str) -> None:
         if self._speaks:
@@ -54,8 +72,9 @@ class Console:
             self._bar.clear()
         _write(stream, text)
 
-    def begin_progress(self, step: int, last_step: int) -> None:
+    def begin_progress(self, step: int, last_step: int, max_polygons: int) -> None:
         self._mark_step, self._last_step = step, last_step
+        self._max_polygons, self._census = max_polygons, []
         self._start = self._mark_time = time.monotonic()
         if self._speaks and sys.stdout is not None and sys.stdout.isatty():
             self._bar = _progress_bar(step, last_step)
@@ -64,9 +83,14 @@ class Console:
         if self._bar is not None:
             self._bar.update(step - self._bar.n)
 
-    def frame_written(self, label: str, step: int, at: float, polygons: int, vertices: int) -> None:
+    def frame_written(
+        self, label: str, step: int, at: float, polygons: int, vertices: int, movable: int
+    ) -> None:
+        self._census.append((step, movable))
+        steps, work = remaining(self._census, self._last_step, self._max_polygons)
         state = f"t = {at:g}, {counted(polygons, 'polygon')}"
         if self._bar is not None:
+            self._bar.total = step + round(steps)
             self._bar.set_description_str(label, refresh=False)
             self._bar.set_postfix_str(state, refresh=False)
             self.stepped(step)
@@ -75,7 +99,7 @@ class Console:
         line = f"{label}: {state}, {vertices:,} vertices, {clock(now - self._start)} elapsed"
         if self._mark_step < step < self._last_step:  # at the latest pace, since tissues grow
             pace = (now - self._mark_time) / (step - self._mark_step)
-            line += f", {clock(pace * (self._last_step - step))} left"
+            line += f", {clock(pace * work)} left"
         self._mark_step, self._mark_time = step, now
         self.say(line)
 

@@ -2,30 +2,31 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from polyhoop_mpi._case.advice import advise
 from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._case.tables import Force
 from polyhoop_mpi._compile.cache import compile_listeners
 from polyhoop_mpi._engine.engine import Engine, Outcome
 from polyhoop_mpi._engine.loading import load_kernels
-from polyhoop_mpi._ensemble import Outlines
+from polyhoop_mpi._ensemble import Outlines, Snapshot
 from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._io.frame_file import FrameHeader
 from polyhoop_mpi._io.frames import frame_source
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.launch import compile_once, cores_per_rank, thread_count
+from polyhoop_mpi._parallel.roll_call import discord, roll_call
 from polyhoop_mpi._simulation.console import Console, counted
+from polyhoop_mpi._simulation.crossings import describe_crossings, describe_start
 from polyhoop_mpi._simulation.origin import Origin, build_source, load_input_kernels
 
 if TYPE_CHECKING:
     from polyhoop_mpi._mechanics.user_forces import VertexForce
-
-_CROSSINGS_NAMED = 10
 
 
 class Callback(NamedTuple):
@@ -49,7 +50,8 @@ class Driver:
         self._forces: list[VertexForce] = []
         self._engine: Engine | None = None
         self._saved: tuple[Path, int] | None = None  # the file and the step to start from
-        self._told_of_compiling = False
+        self._told_of_compiling = self._told_of_crossings = False
+        self._told_of_discord: set[str] = set()
         for warning in origin.warnings:
             self.console.warn(warning)
         if self.threads > (cores := cores_per_rank(comm)):
@@ -88,9 +90,42 @@ class Driver:
         self._load(load_kernels)
         with self._telling_of_compilation():
             engine = Engine(case, comm, self.threads, source, self.step, self._forces)
-            if not self._saved and len(crossings := engine.crossings()):
-                self.console.warn(_describe_crossings(crossings))
+            if not self._saved and (fault := describe_start(engine, case)):
+                self.console.warn(fault)
+                self._told_of_crossings = True
+        self._warn_of_idle_forces(engine, case.forces)
         return engine
+
+    def _warn_of_idle_forces(self, engine: Engine, forces: Sequence[Force]) -> None:
+        if not any(force.types for force in forces):
+            return
+        names = (kind.name for kind in self.case.types)
+        counts = dict(zip(names, engine.census().T, strict=True))
+        for force in forces:
+            if force.types and not any(counts[name][0] for name in force.types):
+                rigid = any(counts[name][1] for name in force.types)
+                self.console.warn(
+                    f"{force.place}: the force {force.function or force.builtin!r} acts on "
+                    f"nothing, since {'only rigid polygons have' if rigid else 'no polygon has'} "
+                    f"the type {' or '.join(map(repr, force.types))}"
+                )
+
+    def note_crossings(self, snapshot: Snapshot) -> np.ndarray:
+        """Those of all ranks. The first time that there are any, the user is warned."""
+        crossings = self.comm.concatenate(snapshot.crossings)
+        is_news = not (self._told_of_crossings or self.case.stop_on_crossing)
+        if len(crossings) and is_news and not self.engine.has_blown_up:
+            self._told_of_crossings = True
+            self.console.warn(
+                f"{describe_crossings(crossings, snapshot.step, self.case)}. Each frame lists its "
+                "crossings, and stop_on_crossing = true ends a run at the first"
+            )
+        return crossings
+
+    def stop_on(self, crossings: np.ndarray) -> None:
+        if self.case.stop_on_crossing and len(crossings):
+            cause = describe_crossings(crossings, self.step, self.case)
+            raise SimulationError(f"{cause}. Stopped, since stop_on_crossing is set")
 
     def _load(self, kernels: Callable[[], None]) -> None:
         with self._telling_of_compilation():
@@ -131,6 +166,21 @@ class Driver:
         self._forces = [*self._forces, force]
         if self._engine is not None:
             self._engine.set_forces(self._forces)
+            self._warn_of_idle_forces(self._engine, case.forces[-1:])
+
+    def agreed(self, call: str, *arguments: Any) -> Any:
+        """Rank 0's arguments, once all ranks have reached this call."""
+        if self.differ(call, arguments):
+            return self.comm.broadcast(arguments)
+        return arguments
+
+    def differ(self, call: str, arguments: object) -> bool:
+        """Whether the ranks' arguments do, which the user is told once for each kind of call."""
+        other = roll_call(self.comm, call, arguments)
+        if other is not None and call not in self._told_of_discord:
+            self._told_of_discord.add(call)
+            self.console.warn(discord(call, other))
+        return other is not None
 
     def require_idle(self, method: str) -> None:
         if self.in_callback:
@@ -162,6 +212,7 @@ class Driver:
             for every, call in list(self.callbacks):
                 if step % every == 0:
                     call()
+                    roll_call(self.comm, "the end of a callback")
         finally:
             self.in_callback = False
 
@@ -175,15 +226,3 @@ class Driver:
         if self._engine is not None:
             self._engine.close()
             self._engine = None
-
-
-def _describe_crossings(pairs: np.ndarray) -> str:
-    named = [
-        f"{a} crosses {'itself' if a == b else b}" for a, b in pairs[:_CROSSINGS_NAMED].tolist()
-    ]
-    if len(pairs) > len(named):
-        named.append(f"and {len(pairs) - len(named):,} more")
-    return (
-        "outlines cross at the start, and contact cannot part them: polygon "
-        f"{', '.join(named)} (by id, which in an input counts from 0)"
-    )

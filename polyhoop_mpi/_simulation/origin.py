@@ -12,8 +12,9 @@ from typing import Literal
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._case.limits import require_room
 from polyhoop_mpi._case.outlines import tidy
+from polyhoop_mpi._case.overlaps import Edge, common_edge, describe_common_edge
 from polyhoop_mpi._case.populate import candidates_of, populate
-from polyhoop_mpi._case.reader import load_case
+from polyhoop_mpi._case.reader import load_case, read_case_file
 from polyhoop_mpi._case.start import adopted_source, starting_source
 from polyhoop_mpi._ensemble import Outlines, Source
 from polyhoop_mpi._errors import InputError
@@ -64,14 +65,18 @@ def from_path(path: Path | None, overrides: Mapping[str, object]) -> Origin:
         return Origin(load_case(None, overrides))
     kind = kind_of(path)
     if kind == "case":
-        return Origin(load_case(path, overrides), str(path))
+        case = load_case(path, overrides)
+        warning = f"{path}: sets no key, as it is empty or all comments, so the defaults apply"
+        return Origin(case, str(path), (warning,) * (not read_case_file(path).value))
     if any(key.strip().lower() == "input" for key in overrides):
         raise InputError(f"{path}: is the input already, so `input` cannot be set too")
     overrides = {**overrides, "input": path.absolute()}
     if kind == "outlines":
         return Origin(load_case(None, overrides))
     stored = read_header(path).case
-    base = dataclasses.replace(without_code(stored), input=None, generate=(), max_polygons=0)
+    base = dataclasses.replace(
+        without_code(stored), input=None, scale=1.0, generate=(), max_polygons=0
+    )
     case = load_case(None, overrides, base)
     kept = [force.function for force in case.forces]
     warnings = tuple(
@@ -88,7 +93,9 @@ def from_run_folder(folder: Path, overrides: Mapping[str, object]) -> Origin | N
     refresh(folder)
     if not folder.is_dir():
         return None
-    for path in (folder / names.CHECKPOINT, *reversed(names.list_frames(folder).values())):
+    states = list(names.list_frames(folder).values())
+    states += [folder / names.CHECKPOINT] * (folder / names.CHECKPOINT).exists()
+    for path in reversed(states * 2):  # a read error may pass
         try:
             stored = read_header(path).case
         except InputError:
@@ -138,6 +145,11 @@ def build_source(origin: Origin, comm: Communicator) -> Source:
     case, kind = origin.case, None
     with comm.agreeing():
         kind = kind_of(case.input) if case.input else None
+    if case.scale != 1 and (kind == "frame" or not (kind or origin.arrays)):
+        raise InputError(
+            f"{case.place('scale')}: scale acts on an OFF file or on arrays, and this run starts "
+            f"from {'a frame' if kind else 'neither'}"
+        )
     if case.input and kind == "frame":
         source = _adopt_frame(case.input, case, comm)
     else:
@@ -165,11 +177,21 @@ def _adopt_frame(path: Path, case: Case, comm: Communicator) -> Source:
 def _fresh_source(read: Sequence[Outlines], total: int, case: Case, comm: Communicator) -> Source:
     if not total and not case.generate:
         read, total = [default_cell()] if comm.rank == 0 else [], 1
-    generated, count = generate(case, comm, first_id=total)
+    places = {0: str(case.input or "from_arrays")}
+    generated, count = generate(case, comm, total, places)
 
     def parts() -> Iterator[Outlines]:
-        return chain(read, generated())
+        scaled = (dataclasses.replace(part, points=part.points * case.scale) for part in read)
+        return chain(scaled, generated())
 
+    def place_of(edge: Edge) -> str:
+        return places[max(first for first in places if first <= edge.polygon)]
+
+    is_checked = case.input and not count  # by its reader, which can name the lines
+    if not is_checked and (edges := common_edge(parts, case.rigid, comm)):
+        first, last = map(place_of, edges)
+        cause = describe_common_edge(*edges, f" ({first})" * (first != last))
+        raise InputError(f"{last}: {cause}")
     return starting_source(parts, case, total + count, comm)
 
 

@@ -4,9 +4,13 @@ import contextlib
 import json
 import time
 
+import numpy as np
+
 from polyhoop_mpi import __version__
 from polyhoop_mpi._engine.engine import Outcome
+from polyhoop_mpi._ensemble import Snapshot
 from polyhoop_mpi._errors import InputError, SimulationError
+from polyhoop_mpi._fields import CROSSING
 from polyhoop_mpi._io import names
 from polyhoop_mpi._io.folder import RunFolder
 from polyhoop_mpi._io.frame_file import FrameHeader
@@ -31,6 +35,8 @@ class Recording:
         self._case, self._comm, self._console = driver.case, driver.comm, driver.console
         self._number = -1  # of the last frame in the folder
         self._output_seconds = 0.0
+        self._crossings = np.zeros(0, CROSSING)  # in the last state written
+        self._crossed_frames = 0
         self._latest = folder.resume_path
         self.saved_step: int | None = None  # of the latest state in the folder
 
@@ -40,7 +46,9 @@ class Recording:
             self._console.warn(warning)
         if (header := self._folder.resume_header) is not None:
             self._take_up(header, known_step)
-            if self._number >= self._case.frames and self._summary_is_current():
+            if self._folder.is_ahead or (
+                self._number >= self._case.frames and self._summary_is_current()
+            ):
                 self._console.say(
                     f"{self._folder.path} is finished, at frame {self._number}; "
                     "to run on, raise the number of frames."
@@ -49,12 +57,16 @@ class Recording:
         self._require_frames_ahead()
         self._introduce()
         first_step = self._driver.engine.step
+        self._driver.engine.restart_statistics()
         try:
             outcome = self._write_frames()
-        except SimulationError:
+        except SimulationError as error:
             with contextlib.suppress(SimulationError):  # the first error is the one to tell
                 if self.saved_step is not None:
                     self._write_summary("failed")
+                if self._driver.engine.has_blown_up:
+                    path = self._folder.write_wreck(self._driver.engine.snapshot(), self._case)
+                    error.args = (f"{error}. To look at this state, render or open {path}",)
             raise
         finally:
             self._console.end_progress()
@@ -68,15 +80,18 @@ class Recording:
 
     def _take_up(self, header: FrameHeader, known_step: int | None) -> None:
         assert self._latest is not None
+        self._number, self.saved_step = header.number, header.step
+        if header.step == known_step:
+            return  # the state in memory goes on, with any changes to it and to its case
         if differences := self._case.differences(header.case):
             raise InputError(
                 f"{self._latest}: cannot be resumed, since the case differs (now vs stored): "
                 f"{'; '.join(differences)}. To start a new run from this state, give the file as "
                 "input, with another --out"
             )
-        if header.step != known_step:  # else the state in memory goes on, with any changes to it
-            self._driver.restore(self._latest, header)
-        self._number, self.saved_step = header.number, header.step
+        self._driver.restore(self._latest, header)
+        if self._folder.is_ahead and self._latest != self._folder.frame_path(self._case.frames):
+            self.saved_step = -1  # this stage's own end is lost, so the next must not build on it
 
     def _require_frames_ahead(self) -> None:
         """Running a notebook's cell twice must not overwrite a run with nothing."""
@@ -103,7 +118,9 @@ class Recording:
     def _write_frames(self) -> Outcome:
         driver, period = self._driver, self._case.steps_per_frame
         last_step = self._case.frames * period
-        self._console.begin_progress(driver.step, max(last_step, driver.step))
+        self._console.begin_progress(
+            driver.step, max(last_step, driver.step), self._case.max_polygons
+        )
         first = max(self._number + 1, -(-driver.step // period))
         for number in range(first, self._case.frames + 1):
             outcome = driver.advance(number * period - driver.step, self._stop)
@@ -121,16 +138,23 @@ class Recording:
 
     def _write_frame(self, number: int) -> None:
         engine, start = self._driver.engine, time.perf_counter()
-        self._latest = self._folder.write_frame(engine.snapshot(), self._driver.case, number)
+        self._latest = self._folder.write_frame(self._snapshot(), self._driver.case, number)
         self._number = number
+        self._crossed_frames += len(self._crossings) > 0
         self._note_saving(start)
         label = f"frame {number}/{self._case.frames}"
         counts = (engine.polygon_count, engine.vertex_count)
-        self._console.frame_written(label, engine.step, engine.time, *counts)
+        self._console.frame_written(label, engine.step, engine.time, *counts, engine.movable_count)
+        self._driver.stop_on(self._crossings)
+
+    def _snapshot(self) -> Snapshot:
+        snapshot = self._driver.engine.snapshot()
+        self._crossings = self._driver.note_crossings(snapshot)
+        return snapshot
 
     def _write_checkpoint(self) -> None:
-        engine, start = self._driver.engine, time.perf_counter()
-        self._latest = self._folder.write_checkpoint(engine.snapshot(), self._driver.case)
+        start = time.perf_counter()
+        self._latest = self._folder.write_checkpoint(self._snapshot(), self._driver.case)
         self._note_saving(start)
 
     def _note_saving(self, start: float) -> None:
@@ -142,6 +166,7 @@ class Recording:
     def _write_summary(self, status: str) -> dict[str, object]:
         driver, output_seconds = self._driver, self._comm.allgather(self._output_seconds)
         summary = summarize(driver.engine, status, self._comm.size, driver.threads, output_seconds)
+        summary |= {"crossings": len(self._crossings), "crossed_frames": self._crossed_frames}
         self._folder.write_summary(summary)
         return summary
 

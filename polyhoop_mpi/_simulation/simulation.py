@@ -1,15 +1,15 @@
 """The public face of a simulation."""
 
 import dataclasses
-import functools
 import math
 import os
 import signal
 import sys
 import time
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +20,7 @@ from polyhoop_mpi._engine.engine import Outcome
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io.folder import Mode, RunFolder
 from polyhoop_mpi._parallel.communicator import world
+from polyhoop_mpi._parallel.roll_call import discord, roll_call
 from polyhoop_mpi._simulation import origin, stopping, values
 from polyhoop_mpi._simulation.console import Console
 from polyhoop_mpi._simulation.driver import Callback, Driver
@@ -46,12 +47,12 @@ class Simulation:
         **parameters: Any,
     ) -> None:
         path = _path_of(source)
-        self._begin(lambda: origin.from_path(path, parameters), threads)
+        self._begin(lambda: origin.from_path(path, parameters), threads, (path, parameters))
 
     @classmethod
     def from_example(cls, name: str, *, threads: int | None = None, **parameters: Any) -> Self:
         """Start one of the examples that `polyhoop-mpi examples` lists."""
-        return cls._of(lambda: origin.from_example(name, parameters), threads)
+        return cls._of(lambda: origin.from_example(name, parameters), threads, (name, parameters))
 
     @classmethod
     def from_arrays(
@@ -67,25 +68,37 @@ class Simulation:
 
         `phase` (1 or -1) and `type` (a name in `types`) hold one value, or one for each polygon.
         """
-        simulation = cls._of(lambda: origin.from_path(None, parameters), threads)
+        outlines = list(outlines) if isinstance(outlines, Iterable) else outlines
+        given = outlines, phase, type, parameters
+        simulation = cls._of(lambda: origin.from_path(None, parameters), threads, given)
         simulation._driver.start_from(
             lambda case: values.outlines_from_arrays(outlines, phase, type, case)
         )
         return simulation
 
     @classmethod
-    def _of(cls, find: Callable[[], origin.Origin], threads: int | None) -> Self:
+    def _of(cls, find: Callable[[], origin.Origin], threads: int | None, given: object) -> Self:
         simulation = cls.__new__(cls)
-        simulation._begin(find, threads)
+        simulation._begin(find, threads, given)
         return simulation
 
-    def _begin(self, find: Callable[[], origin.Origin], threads: int | None) -> None:
+    def _begin(self, find: Callable[[], origin.Origin], threads: int | None, given: object) -> None:
         comm = world()
         if comm.size > 1:  # importing the package sees to it only under the launchers it knows
             abort_on_uncaught_errors()
+        if (other := roll_call(comm, "Simulation()", (given, threads))) is not None:
+            Console(comm).warn(discord("Simulation()", other))
+            threads = comm.broadcast(threads)
         threads = None if threads is None else _whole(threads, "threads", 1)
         self._driver = Driver(on_first_rank(comm, find), comm, threads)
         self._saved_steps: dict[Path, int | None] = {}  # for the folder that it last ran to
+        self._late_signal: str | None = None  # it came as a run ended, and is for the next
+
+    def __setattr__(self, name: str, value: object) -> None:
+        """A script may keep attributes of its own here, but not take one for a parameter."""
+        if not name.startswith("_") and hasattr(self, "_driver") and not hasattr(type(self), name):
+            values.refuse_parameter_as_attribute(name, value, self._driver.case)
+        super().__setattr__(name, value)
 
     @property
     def step(self) -> int:
@@ -103,31 +116,43 @@ class Simulation:
 
     def advance(self, steps: int = 1) -> bool:
         """Make that many steps. Returns False if the ensemble died out or reached max_polygons."""
-        self._driver.require_idle("advance")
-        steps = _whole(steps, "steps", 0)
+        driver = self._driver
+        driver.require_idle("advance")
+        last = self.step + _whole(driver.agreed("advance()", steps)[0], "steps", 0)
+        period = driver.case.steps_per_frame if driver.case.stop_on_crossing else last + 1
         with stopping.listening([signal.SIGINT]) as stop:  # Ctrl-C must not cut a step in two
-            outcome = self._driver.advance(steps, stop)
+            while True:
+                outcome = driver.advance(min(last - self.step, period - self.step % period), stop)
+                if driver.case.stop_on_crossing and self.step % period == 0:
+                    driver.stop_on(driver.engine.crossings())
+                if outcome is not Outcome.DONE or self.step == last:
+                    break
         if outcome is Outcome.INTERRUPTED or stop():
             raise KeyboardInterrupt
         return outcome is Outcome.DONE
 
     def frame(self) -> Frame:
-        """A copy of the present state. Every rank gets all of it."""
+        """A copy of the present state. Every rank gets all of it, also after a blow-up."""
         driver = self._driver
-        number = self.step // driver.case.steps_per_frame
-        return gather_frame(driver.engine.snapshot(), driver.case, driver.comm, number)
+        driver.agreed("frame()")
+        number, snapshot = self.step // driver.case.steps_per_frame, driver.engine.snapshot()
+        driver.note_crossings(snapshot)
+        return gather_frame(snapshot, driver.case, driver.comm, number)
 
     def set(self, name: str, value: ArrayLike, ids: ArrayLike | None = None) -> None:
         """Change a property of the polygons with these ids, or of all in the order of `frame()`.
 
         `value` is one value, or one for each polygon. Under mpirun, rank 0's arguments count.
         """
+        self._driver.differ("set()", (name, value, ids))
         engine, comm, case = self._driver.engine, self._driver.comm, self._driver.case
         if comm.broadcast(ids is None):
             ids = engine.ids()
         chosen, changes = on_first_rank(
             comm, lambda: values.changes_for(name, value, np.asarray(ids), case, engine.step)
         )
+        if len(chosen) and "type" not in changes and np.isin(chosen, engine.rigid_ids()).all():
+            self._driver.console.warn(f"set({name!r}): has no effect on rigid polygons")
         for field, column in changes.items():
             engine.set_values(field, chosen, column)
 
@@ -147,10 +172,11 @@ class Simulation:
         from polyhoop_mpi._simulation.forces import with_force
 
         self._driver.require_idle("add_force")  # a resumed run would not know of it
+        self._driver.differ("add_force()", (function, types, parameters))
+        types, parameters = self._driver.comm.broadcast((types, parameters))
         chosen = () if types is None else [types] if isinstance(types, str) else list(types)
         if types is not None and not chosen:
             raise InputError("add_force: types is empty; leave it out to act on every type")
-        parameters = self._driver.comm.broadcast(parameters)
         with self._driver.comm.agreeing():
             case, force = with_force(self._driver.case, function, parameters, chosen)
         self._driver.add_force(case, force)
@@ -162,8 +188,10 @@ class Simulation:
         """
         if not callable(function):
             raise InputError(f"add_callback: needs a function, not {function!r}")
+        (every,) = self._driver.agreed("add_callback()", every)
         period = self._driver.case.steps_per_frame if every is None else _whole(every, "every", 1)
-        self._driver.callbacks.append(Callback(period, functools.partial(function, self)))
+        me = weakref.ref(self)  # a cycle would keep its arrays, which the collector cannot see
+        self._driver.callbacks.append(Callback(period, lambda: function(cast(Self, me()))))
 
     def run(
         self,
@@ -177,12 +205,15 @@ class Simulation:
     ) -> Run:
         """Write frames to the folder `out`, up to number `frames`, as the command line does.
 
-        With `resume`, the latest state in `out`, if there is one, replaces the present state.
+        With `resume`, the latest state in `out` up to that frame replaces the present state.
         After `walltime` seconds, or on USR1, TERM or Ctrl-C, the state is saved and the script
         exits with status 75; an interactive session gets a KeyboardInterrupt instead.
         """
-        driver, path = self._driver, Path(out)
+        driver = self._driver
         driver.require_idle("run")
+        path, frames, resume, overwrite = driver.agreed(
+            "run()", Path(out), frames, resume, overwrite
+        )
         if resume and overwrite:
             raise InputError("run: choose resume or overwrite, not both")
         if walltime is not None and not (isinstance(walltime, _NUMBER) and walltime >= 0):
@@ -195,19 +226,25 @@ class Simulation:
         mode: Mode = "overwrite" if overwrite else "resume" if goes_on else "fresh"
         with (
             stopping.listening() as stop,
-            RunFolder(path, driver.comm, mode, driver.case.input) as folder,
+            RunFolder(path, driver.comm, mode, driver.case.input, driver.case.frames) as folder,
         ):
             stop.deadline = time.monotonic() + (math.inf if walltime is None else walltime)
+            stop.cause, self._late_signal = stop.cause or self._late_signal, None
             driver.console = Console(driver.comm, quiet)
             recording = Recording(driver, folder, stop)
             try:
                 outcome = recording.carry_out(known_step)
             finally:
                 self._saved_steps = {home: recording.saved_step}
+        if outcome is not Outcome.INTERRUPTED and stop.is_by_batch_system:
+            self._late_signal = stop.cause
         if outcome is Outcome.INTERRUPTED:
             # Whatever follows in the script expects a finished run.
             raise KeyboardInterrupt if hasattr(sys, "ps1") else SystemExit(stopping.STOPPED)
-        return on_first_rank(driver.comm, lambda: Run(path))
+        return on_first_rank(
+            driver.comm,
+            lambda: Run(path)._up_to(folder.resume_path) if folder.is_ahead else Run(path),
+        )
 
     def __repr__(self) -> str:
         return f"<Simulation: step {self.step}, t = {self.time:g}>"

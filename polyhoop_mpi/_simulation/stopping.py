@@ -30,6 +30,10 @@ class StopRequest:
             self.cause = "the wall time"
         return self.cause is not None
 
+    @property
+    def is_by_batch_system(self) -> bool:
+        return self.cause in (signal.SIGUSR1.name, signal.SIGTERM.name)
+
     def listen(self, signals: Iterable[signal.Signals] = STOP_SIGNALS) -> None:
         for number in signals:
             signal.signal(number, self._note)

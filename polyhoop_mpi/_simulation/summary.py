@@ -53,6 +53,11 @@ def closing_table(summary: dict[str, Any]) -> str:
                 f"{idle} of {summary['ranks']} ranks ended idle: the system is too small for "
                 "them (see min_vertices_per_rank)"
             )
+    if summary["crossed_frames"]:
+        lines.append(
+            f"Outlines cross in {counted(summary['crossed_frames'], 'frame')}, and "
+            f"{counted(summary['crossings'], 'pair')} at the end"
+        )
     return "\n".join(lines)
 
 

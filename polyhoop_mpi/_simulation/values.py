@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._case.entry import suggestion
+from polyhoop_mpi._case.entry import fold, suggestion
 from polyhoop_mpi._case.outlines import tidy
+from polyhoop_mpi._case.parameters import ALIASES, INVERSE_OF_Q, PARAMETERS
 from polyhoop_mpi._case.populate import draw_growth
-from polyhoop_mpi._case.scalars import check_values
+from polyhoop_mpi._case.scalars import check_values, parameter_named
 from polyhoop_mpi._ensemble import Outlines, parts
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._fields import MATERIAL, POLYGON
@@ -21,6 +22,8 @@ def outlines_from_arrays(
     arrays: Iterable[ArrayLike], phase: ArrayLike, types: ArrayLike | None, case: Case
 ) -> list[Outlines]:
     place = "from_arrays"
+    if not isinstance(arrays, Iterable):
+        raise InputError(f"{place}: needs a list of outlines, not {arrays!r}")
     shapes = [_numbers(array, f"{place}: outline {i}") for i, array in enumerate(arrays)]
     if not shapes:
         raise InputError(f"{place}: there are no outlines")
@@ -56,8 +59,8 @@ def changes_for(
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The ids, and the new value of each field for each of them."""
     place = f"set({name!r})"
-    if name not in SETTABLE:
-        raise InputError(f"{place}: cannot be set; {suggestion(str(name), SETTABLE)}")
+    is_inverse = fold(str(name)) == fold(INVERSE_OF_Q)
+    name = _settable(name, place)
     ids = np.atleast_1d(ids)
     if ids.ndim != 1 or (len(ids) and ids.dtype.kind not in "iu"):
         raise InputError(
@@ -71,6 +74,9 @@ def changes_for(
         types = _one_each(type_indices(values, case, place), len(ids), place)
         return ids, _changes_of_type(ids, types, case, step)
     numbers = _one_each(_numbers(values, place), len(ids), place)
+    if is_inverse:
+        check_values(name, numbers, place)
+        numbers = 1 / numbers
     if name not in ("target_area", "polarity"):
         check_values(name, numbers, place)
     elif not np.isfinite(numbers).all():
@@ -78,6 +84,34 @@ def changes_for(
     elif name == "target_area" and (numbers <= 0).any():
         raise InputError(f"{place}: every value must be above 0")
     return ids, {name: numbers}
+
+
+def _settable(spelling: object, place: str) -> str:
+    name = parameter_named(spelling) or {fold(n): n for n in SETTABLE}.get(fold(str(spelling)))
+    if name is None:
+        raise InputError(f"{place}: cannot be set; {suggestion(str(spelling), SETTABLE, ALIASES)}")
+    if name not in SETTABLE:
+        raise InputError(
+            f"{place}: {name} is a key of the whole case, not a property of a polygon; give it "
+            f"when the simulation is built, as in Simulation(frame, {name}=...)"
+        )
+    return name
+
+
+def refuse_parameter_as_attribute(name: str, value: object, case: Case) -> None:
+    """Only what looks like an attempt to change a parameter: a list of `frames` is a user's own."""
+    key = name if name in ("threads", *PARAMETERS) else len(name) > 1 and parameter_named(name)
+    is_law = isinstance(value, dict) and "law" in value
+    if not key or not (is_law or isinstance(value, int | float | np.number)):
+        return
+    present = getattr(case, key, None)
+    if value == getattr(present, "mean", present):
+        return
+    remedy = f"sim.set({key!r}, ...)" if key in SETTABLE else f"Simulation(..., {key}=...)"
+    raise InputError(
+        f"sim.{name} = {value} would not change the parameter {key}; use {remedy}, or another "
+        "name for an attribute of your own"
+    )
 
 
 def _changes_of_type(

@@ -31,7 +31,7 @@ def _z_order(points: np.ndarray) -> np.ndarray:
     if len(points) < 2:
         return np.arange(len(points))
     shifted = points - points.min(axis=0)
-    cells = (shifted * ((2**31 - 1) / max(shifted.max(), 1e-300))).astype(np.uint64)
+    cells = (shifted * ((2**31 - 1) / max(shifted.max(), 1e-100))).astype(np.uint64)
     for shift in (16, 8, 4, 2, 1):  # put a zero between every two bits
         cells = (cells | cells << np.uint64(shift)) & np.uint64((2**64 - 1) // (2**shift + 1))
     return np.argsort(cells[:, 0] << np.uint64(1) | cells[:, 1])
@@ -88,7 +88,7 @@ def _share_among_threads(world: World, threads: int) -> None:
     world.team["size"] = threads
 
     batches = np.zeros(2 * threads, BATCH)
-    batches["varied"][0::2], batches["varied"][1::2] = True, world.model["types"] > 1
+    batches["varied"][0::2], batches["varied"][1::2] = True, world.model["classes"] > 1
     batches["by_start"][:, :WIDTH] = batches["by_end"][:, :WIDTH] = 1.0
     for name in ("k_h", "mu"):
         batches[name][:, :WIDTH] = world.pair_laws[name][0]

@@ -133,13 +133,28 @@ def _halves(mother: Ensemble, h: float, seed: int, step: int) -> Ensemble | None
     return None
 
 
-def _bisected(mother: Ensemble) -> Ensemble:
-    polygons, vertices = mother.polygons.copy(), mother.vertices.repeat(2)
-    polygons["size"] *= 2
-    vertices["rest_length"] /= 2
+def _bisected(mother: Ensemble, chosen: np.ndarray | bool = True) -> Ensemble:
+    """With a vertex in the middle of each chosen edge."""
+    old = mother.vertices
+    chosen = np.broadcast_to(chosen, len(old))
+    polygons, vertices = mother.polygons.copy(), old.repeat(1 + chosen)
+    polygons["size"] = len(vertices)
+    vertices["rest_length"][chosen.repeat(1 + chosen)] /= 2
+    middles = (np.cumsum(1 + chosen) - 1)[chosen]
     for name in ("position", "velocity"):
-        vertices[name][1::2] = (mother.vertices[name] + np.roll(mother.vertices[name], -1, 0)) / 2
+        vertices[name][middles] = ((old[name] + np.roll(old[name], -1, 0)) / 2)[chosen]
     return Ensemble(polygons, vertices)
+
+
+def refined_if_coarse(mother: Ensemble, l_max: float) -> Ensemble:
+    """Division drops two edges, which on a coarse input would take most of the area with them.
+
+    An edge in motion may have grown a little beyond l_max since it was last remeshed.
+    """
+    longest = 2 * l_max if mother.vertices["velocity"].any() else l_max
+    while (lengths := edge_lengths(mother.vertices["position"], mother.offsets)).max() > longest:
+        mother, longest = _bisected(mother, lengths > l_max), l_max
+    return mother
 
 
 def divide(mother: Ensemble, h: float, seed: int, step: int, time: float) -> Ensemble | None:

@@ -1,5 +1,6 @@
 import csv
 
+import h5py
 import numpy as np
 import pytest
 from samples import circle, ensemble_of, flip_bit, save, save_family, some_polygons
@@ -45,6 +46,21 @@ def test_a_run_gives_its_tables_and_its_last_outlines(tmp_path):
     assert contacts == [("1.25", "1", "21"), ("2.5", "1", "30")]
     lineage = table(out / "lineage.csv", "id", "mother", "birth_time", "end_time", "fate")
     assert (len(lineage), lineage[3]) == (7, ("11", "0", "0.25", "0.75", "removed"))
+
+
+def test_walls_are_counted_and_come_first_in_the_off_file(tmp_path):
+    outlines = [circle(3 * i, 0, 1, 5 + i) for i in range(3)]
+    export(save(tmp_path, ensemble_of(outlines, rigid=[0, 1, 1])))
+    assert table(tmp_path / "frames.csv", "polygons", "rigid", "crossings") == [("3", "2", "0")]
+    faces = (tmp_path / "frame000000.off").read_text().splitlines()[-3:]
+    assert [face.split()[0] for face in faces] == ["6", "7", "5"]
+
+
+def test_a_frame_is_opened_a_few_times_and_not_once_an_array(tmp_path, monkeypatch):
+    path, opened, real = save(tmp_path, some_polygons(1)), [], h5py.File
+    monkeypatch.setattr(h5py, "File", lambda *arguments: opened.append(1) or real(*arguments))
+    export(path)
+    assert len(opened) <= 4
 
 
 def test_frames_are_chosen_by_number(tmp_path):

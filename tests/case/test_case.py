@@ -104,6 +104,7 @@ def test_no_two_keys_are_spelled_alike():
 def row_of(key):
     default = key.default.mean if key.kind is Law else key.default
     shown = "" if default is None else "pi" if default == math.pi else f"{default:g}"
+    shown = str(default).lower() if key.kind is bool else shown
     allowed = "" if key.constraint is FINITE else key.constraint.text
     return [
         ", ".join(f"`{name}`" for name in (key.name, *key.aliases)),

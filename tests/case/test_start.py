@@ -18,6 +18,7 @@ from polyhoop_mpi._ensemble import Ensemble, Outlines
 from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._fields import POLYGON
 from polyhoop_mpi._io.off import read_off
+from polyhoop_mpi._parallel import control_groups
 from polyhoop_mpi._parallel.communicator import serial, world
 
 
@@ -220,15 +221,18 @@ def test_inputs_in_the_wrong_unit(outlines, keys, cause):
         limits.require_room(source_of(case, [outlines]), case, serial(), "here")
 
 
-def test_the_memory_limit_of_a_batch_job(tmp_path):
+def test_the_memory_limit_of_a_batch_job(tmp_path, monkeypatch):
     files = {"job/memory.max": 500, "job/step/memory.max": "max"}
     files["memory/old/memory.limit_in_bytes"] = 300
     for name, limit in files.items():
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(f"{limit}\n")
-    assert limits.control_group_memory("0::/job/step/task\n", tmp_path) == 500
-    assert limits.control_group_memory("5:cpu:/job\n4:memory:/old\n", tmp_path) == 300
-    assert limits.control_group_memory("0::/\n", tmp_path) == math.inf
+    monkeypatch.setattr(control_groups, "ROOT", tmp_path)
+    monkeypatch.setattr(control_groups, "MEMBERSHIP", tmp_path / "groups")
+    expected = {"0::/job/step/task\n": 500, "5:cpu:/job\n4:memory:/old\n": 300, "0::/\n": math.inf}
+    for groups, limit in expected.items():
+        (tmp_path / "groups").write_text(groups)
+        assert control_groups.memory_limit() == limit
 
 
 def warnings_for(settings, radius=1.0, size=40, count=2):

@@ -1,3 +1,5 @@
+import hashlib
+
 import pytest
 
 from polyhoop_mpi._compile import cache
@@ -7,6 +9,9 @@ from polyhoop_mpi._parallel import launch
 from polyhoop_mpi._parallel.communicator import world
 
 pytestmark = pytest.mark.mpi(min_size=3)
+
+
+NEEDS_A_MODULE = b"cgone\nname\n."  # a pickle
 
 
 def double(x):
@@ -43,8 +48,13 @@ def test_a_cache_on_each_node_is_filled_once_a_node(ranks_that_compile, mpi_tmp_
 
 @pytest.mark.parametrize(
     "damage",
-    [lambda _: b"", lambda good: good[: len(good) // 2], lambda good: good[:-9] + b"?" + good[-8:]],
-    ids=["empty", "cut", "altered"],
+    [
+        lambda _: b"",
+        lambda good: good[: len(good) // 2],
+        lambda good: good[:-9] + b"?" + good[-8:],
+        lambda _: hashlib.sha256(NEEDS_A_MODULE).digest() + NEEDS_A_MODULE,
+    ],
+    ids=["empty", "cut", "altered", "whole but unloadable"],
 )
 def test_a_damaged_cache_is_mended_by_one_rank(ranks_that_compile, mpi_tmp_path, damage):
     ranks_that_compile(mpi_tmp_path)

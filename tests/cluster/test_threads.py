@@ -3,7 +3,7 @@ import os
 import pytest
 
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._parallel import launch
+from polyhoop_mpi._parallel import control_groups, launch
 from polyhoop_mpi._parallel.communicator import serial, world
 from polyhoop_mpi._parallel.launch import fair_share, thread_count
 
@@ -11,7 +11,9 @@ from polyhoop_mpi._parallel.launch import fair_share, thread_count
 @pytest.fixture(autouse=True)
 def eight_cores(monkeypatch, tmp_path):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(8)), raising=False)
-    monkeypatch.setattr(launch, "_CPU_QUOTA", tmp_path / "cpu.max")
+    monkeypatch.setattr(control_groups, "ROOT", tmp_path)
+    monkeypatch.setattr(control_groups, "MEMBERSHIP", tmp_path / "groups")
+    (tmp_path / "groups").write_text("3:cpu,cpuacct:/old/task\n0::/job/step\n")
     for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
         monkeypatch.delenv(variable, raising=False)
 
@@ -45,6 +47,24 @@ def test_an_impossible_number_is_refused(requested):
 )
 def test_a_containers_quota_limits_the_threads(tmp_path, quota, expected):
     (tmp_path / "cpu.max").write_text(quota + "\n")
+    assert thread_count(serial(), None) == expected
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"job/cpu.max": "300000 100000", "job/step/cpu.max": "max 100000"}, 3),
+        ({"job/cpu.max": "300000 100000", "job/step/cpu.max": "200000 100000"}, 2),
+        ({"other/cpu.max": "100000 100000"}, 8),
+        ({"cpu,cpuacct/old/cpu.cfs_quota_us": 400, "cpu,cpuacct/old/cpu.cfs_period_us": 100}, 4),
+        ({"cpu/cpu.cfs_quota_us": 500, "cpu/cpu.cfs_period_us": 100}, 5),
+        ({"cpu/cpu.cfs_quota_us": -1, "cpu/cpu.cfs_period_us": 100}, 8),
+    ],
+)
+def test_nested_and_version_1_quotas_count(tmp_path, files, expected):
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
     assert thread_count(serial(), None) == expected
 
 

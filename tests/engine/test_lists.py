@@ -119,4 +119,4 @@ def test_crossing_outlines_are_named():
     bow = np.array([[5, 0], [8, 0], [8, 2], [6, -1], [5, 2.0]])
     outlines = [circle(), circle(centre=(1, 0)), circle(0.2, 9), bow, circle(centre=(0, 2.001))]
     with running(*prepare(outlines)) as engine:
-        assert engine.crossings().tolist() == [[0, 1], [1, 2], [3, 3]]
+        assert engine.crossings()[["id_a", "id_b"]].tolist() == [(0, 1), (1, 2), (3, 3)]

@@ -7,20 +7,16 @@ from polyhoop_mpi import Simulation
 
 
 def test_the_default_run_ends_like_polyhoop_cpp():
-    """The ranges are those of seven runs of PolyHoop C++ from rotated and perturbed starts.
-
-    They are narrow: other seeds often fall just outside one of them. If a change to the random
-    numbers fails this test, compare the spread over seeds, as docs/model.md does.
-    """
+    """Within five standard deviations of ten runs of PolyHoop C++ from perturbed starts."""
     simulation = Simulation(threads=1)
     simulation.advance(100_000)
     snapshot = simulation._driver.engine.snapshot()
     polygons, derived = snapshot.polygons, snapshot.derived
-    assert 127 <= len(polygons) <= 128
-    assert 5400 <= polygons["size"].sum() <= 5500
-    assert 262.3 <= polygons["area"].sum() <= 264.1
-    assert 5.06 <= derived["neighbors"].mean() <= 5.16
-    assert 3.87 <= derived["shape_index"].mean() <= 3.90
+    assert len(polygons) == pytest.approx(127.5, abs=5 * 0.7)
+    assert polygons["size"].sum() == pytest.approx(5439, abs=5 * 33)
+    assert polygons["area"].sum() == pytest.approx(262.2, abs=5 * 0.6)
+    assert derived["neighbors"].mean() == pytest.approx(5.06, abs=5 * 0.09)
+    assert derived["shape_index"].mean() == pytest.approx(3.886, abs=5 * 0.014)
 
 
 @pytest.mark.mpi(min_size=2)

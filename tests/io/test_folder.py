@@ -1,3 +1,6 @@
+import errno
+import io
+import itertools
 import json
 import os
 import sys
@@ -9,7 +12,7 @@ from samples import CASE, circle, ensemble_of, flip_bit, save, snapshot_of
 from polyhoop_mpi._analysis.run import Run
 from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._fields import EventKind
-from polyhoop_mpi._io import claim
+from polyhoop_mpi._io import claim, frame_file
 from polyhoop_mpi._io.folder import RunFolder
 from polyhoop_mpi._io.frames import read_events, read_header
 from polyhoop_mpi._parallel.communicator import serial, world
@@ -118,6 +121,11 @@ def test_the_events_of_checkpoints_reach_the_next_frame_once(out):
         assert folder.resume_path.name == "frame000004.vtkhdf"
 
 
+def test_a_checkpoint_counts_only_after_the_frame_that_it_follows(out):
+    assert Run(out).lineage()["fate"][0] == "removed"
+    assert Run(out)[:2].lineage()["fate"].tolist() == ["alive"] * 3
+
+
 @pytest.mark.parametrize(
     ("damaged", "used"),
     [("checkpoint.vtkhdf", "frame000002.vtkhdf"), ("frame000002.vtkhdf", "frame000001.vtkhdf")],
@@ -131,6 +139,45 @@ def test_a_damaged_state_is_reported_passed_over_and_kept(out, damaged, used):
         number = folder.resume_header.number + 1
         assert len(read_events(folder.write_frame(state(10 * number), CASE, number))) == 0
     assert contents(out)[f"{damaged}.damaged"] == remains
+
+
+@pytest.fixture
+def failing_reads(monkeypatch):
+    """Make chosen reads of the checkpoint fail, or return zeros. They are counted from 0."""
+
+    def arrange(chosen, zeros=False):
+        reads = itertools.count()
+
+        class Flaky(io.BufferedReader):
+            def readinto(self, buffer):
+                count = super().readinto(buffer)
+                if "checkpoint" in str(self.name) and next(reads) in chosen:
+                    if not zeros:
+                        raise OSError(errno.EIO, "flaky")
+                    memoryview(buffer).cast("B")[:count] = bytes(count)
+                return count
+
+        monkeypatch.setattr(frame_file, "open", lambda path, _: Flaky(io.FileIO(path)), False)
+        monkeypatch.setattr("polyhoop_mpi._io.folder._PAUSE_SECONDS", 0)
+
+    return arrange
+
+
+@pytest.mark.parametrize("zeros", [False, True])
+@pytest.mark.parametrize("which", [0, 1, 5, 20, 60])
+def test_a_passing_read_error_is_not_damage(out, failing_reads, which, zeros):
+    failing_reads([which], zeros)
+    with RunFolder(out, serial(), "resume") as folder:
+        assert (folder.resume_path.name, folder.warnings) == ("checkpoint.vtkhdf", [])
+
+
+@pytest.mark.parametrize("first", [0, 20, 60])
+def test_a_lasting_read_error_stops_the_job_and_changes_nothing(out, failing_reads, first):
+    before = contents(out)
+    failing_reads(range(first, 10**6))
+    with pytest.raises(InputError, match=r"checkpoint.vtkhdf: cannot be read: Input/output error"):
+        RunFolder(out, serial(), "resume")
+    assert contents(out) == before
 
 
 def test_a_folder_of_damaged_frames_is_not_started_again_in_silence(out):

@@ -66,7 +66,7 @@ def test_the_header_and_events_describe_the_step(tmp_path):
     case = load_case(None, {"gamma": 12.5, "types": {"zellé": {"fraction": 0.5}}})
     path = save(tmp_path, some_polygons(4), 2, case, events=EVENTS[::-1])
     header = read_header(path)
-    assert (header.version, header.number, header.step, header.time) == (1, 2, 20, 2.5)
+    assert (header.version, header.number, header.step, header.time) == (2, 2, 20, 2.5)
     assert (header.polygon_count, header.vertex_count) == (4, 3 + 10 + 6 + 13)
     assert header.case == case
     assert header.type_names == ("default", "zellé")
@@ -104,10 +104,10 @@ def test_a_frame_from_before_a_field_existed_still_opens(tmp_path, monkeypatch):
 def test_a_newer_format_is_refused_and_not_called_damaged(tmp_path):
     path = save(tmp_path, some_polygons(2))
     with h5py.File(path, "r+") as file:
-        file["polyhoop"].attrs["version"] = 2
+        file["polyhoop"].attrs["version"] = 3
         del file["polyhoop/checksums"]
     for read in (read_header, load, Frame):
-        with pytest.raises(InputError, match=r"version 2.*up to version 1.*newer") as refusal:
+        with pytest.raises(InputError, match=r"version 3.*up to version 2.*newer") as refusal:
             read(path)
         assert not isinstance(refusal.value, DamagedFrame)
 
@@ -136,6 +136,27 @@ def test_one_wrong_bit_in_any_dataset_is_found(tmp_path):
         with pytest.raises(DamagedFrame, match="checksum"):
             verify_frame(path, serial())
         path.write_bytes(whole)
+
+
+@pytest.mark.parametrize(
+    "shuffle",
+    [lambda p: p[:, [1, 0, 2]], lambda p: p[::-1], lambda p: p[[1, 0, *range(2, len(p))]]],
+    ids=["x and y", "all rows", "two rows"],
+)
+def test_values_in_another_order_are_found(tmp_path, shuffle):
+    path = save(tmp_path, ensemble_of([circle(0, 0, 1), circle(3, 3, 1)]))  # as symmetric as can be
+    with h5py.File(path, "r+") as file:
+        file[layout.POINTS][:] = shuffle(file[layout.POINTS][:])
+    with pytest.raises(DamagedFrame, match="Points"):
+        verify_frame(path, serial())
+
+
+def test_the_checksum_is_the_documented_sum_wherever_it_is_cut():
+    values = np.random.default_rng(0).normal(size=(7000, 3))
+    words = values.ravel().view(np.uint32).tolist()
+    total = sum(word * pow(0x9E3779B97F4A7C15, i, 2**64) for i, word in enumerate(words))
+    parts = layout.checksum(values[:123]) + layout.checksum(values[123:], 123)
+    assert layout.checksum(values) == parts % 2**64 == total % 2**64
 
 
 @pytest.fixture(scope="module")

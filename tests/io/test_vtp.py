@@ -130,6 +130,17 @@ def test_triangles_tile_any_simple_outline(seed, steps, on_grid):
     assert shapely.area(shapely.polygons(triangles)).sum() == pytest.approx(shoelace(points), 1e-10)
 
 
+@pytest.mark.parametrize("ripple", [0, 0.3])
+def test_a_wall_of_a_million_vertices_is_triangulated(ripple):
+    """A quadratic method would outlast the suite's limit for one test."""
+    x = np.arange(500_000.0)
+    y = ripple * np.sin(x)
+    points = np.column_stack([np.r_[x, x[::-1]], np.r_[y, y[::-1] + 50]])
+    a, b, c = points[triangulate(points, np.array([0, len(points)]))].transpose(1, 2, 0)
+    twice = (b - a)[0] * (c - a)[1] - (b - a)[1] * (c - a)[0]
+    assert np.abs(twice).sum() / 2 == pytest.approx(50 * x[-1], 1e-10)
+
+
 def test_an_outline_that_crosses_itself_still_gets_its_triangles():
     points = np.random.default_rng(0).random((200, 2))
     assert set(triangulate(points, np.array([0, 200])).ravel()) == set(range(200))

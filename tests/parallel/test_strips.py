@@ -142,6 +142,18 @@ def test_a_stop_asked_of_an_idle_rank_stops_all():
         assert len(set(world().allgather(engine.step))) == 1
 
 
+def test_strips_turn_when_the_other_axis_has_become_the_longer():
+    comm = world()
+    lattice = np.array([(x, y) for x in range(12) for y in range(12)], float)[
+        comm.rank :: comm.size
+    ]
+    strips, axes = ONE_STRIP, []
+    for stretch in ((2, 1), (1, 1.1), (1, 2), (1.1, 1), (2, 1)):
+        strips = balanced_strips(comm, lattice * stretch, np.ones(len(lattice), int), 3, strips)
+        axes.append(strips.axis)
+    assert axes == [0, 0, 1, 1, 0]
+
+
 def test_cuts_share_out_a_lattice_evenly():
     comm = world()
     points = np.array([(x, y) for x in range(4) for y in range(50)], float) * [20, 1] + 1e4

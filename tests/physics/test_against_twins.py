@@ -81,6 +81,13 @@ def test_energy(scene):
         assert engine.snapshot().energy == pytest.approx(twins.energy(*scene), rel=1e-7, abs=1e-6)
 
 
+def test_the_tension_energy_includes_the_fluctuating_part():
+    ensemble, case = prepare([circle()], gamma=10)
+    ensemble.polygons["tension_offset"] = 5
+    with running(ensemble, case) as engine:
+        assert engine.snapshot().energy["tension"] == pytest.approx(15 * 80 * np.sin(np.pi / 40))
+
+
 def test_a_step_moves_by_the_new_velocity():
     ensemble, case = prepare(cluster(np.random.default_rng(2)), mu=0.3, **HOOP)
     with running(ensemble, case) as engine:

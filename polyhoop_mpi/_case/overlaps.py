@@ -3,7 +3,7 @@
 Outlines that lie on each other have no direction in which to repel.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,17 +21,15 @@ class Edge(NamedTuple):
 
 
 def common_edge(
-    parts: Sequence[Outlines], rigid: int, comm: Communicator
+    parts: Callable[[], Iterable[Outlines]], rigid: int, comm: Communicator
 ) -> tuple[Edge, Edge] | None:
     """Two edges with the same ends, if there are any but between rigid polygons. Collective."""
     # The lowest bit marks an edge of a rigid polygon, which so sorts after a free twin.
-    keys = np.empty(sum(len(part.points) for part in parts), np.int64)
-    at = 0
-    for part in parts:
-        keys[at : at + len(part.points)] = 2 * _hashes(part) + np.repeat(
-            part.ids < rigid, part.sizes
-        )
-        at += len(part.points)
+    keys = np.zeros(0, np.int64)
+    for part in parts():
+        is_rigid = (part.ids < rigid) | (False if part.rigid is None else part.rigid != 0)
+        keys.resize(len(keys) + len(part.points), refcheck=False)  # in place
+        keys[-len(part.points) :] = 2 * _hashes(part) + np.repeat(is_rigid, part.sizes)
     keys.sort()
     if comm.size > 1:
         cuts = [2 * (_NONE * rank // comm.size) for rank in range(1, comm.size)]
@@ -44,7 +42,7 @@ def common_edge(
         return None
 
     own = []
-    for part in parts:
+    for part in parts():
         offsets = offsets_of(part.sizes)
         following = _geometry.successors(offsets)
         for i in np.flatnonzero(_hashes(part) == suspect // 2).tolist():
@@ -52,6 +50,16 @@ def common_edge(
             own.append(Edge(polygon, sorted(part.points[[i, following[i]]].tolist())))
     first, *_, last = sorted(edge for edges in comm.allgather(own) for edge in edges)
     return (first, last) if first.ends == last.ends else None  # unless the hashes met by chance
+
+
+def describe_common_edge(first: Edge, last: Edge, other: str) -> str:
+    """`other` says where the first edge's polygon comes from."""
+    (x0, y0), (x1, y1) = first.ends
+    whom = "itself" if first == last else f"polygon {first.polygon}{other}"
+    return (
+        f"polygon {last.polygon} shares the vertices ({x0:g}, {y0:g}) and ({x1:g}, {y1:g}), and "
+        f"the edge between them, with {whom}; leave a gap of h between outlines"
+    )
 
 
 def _hashes(part: Outlines) -> np.ndarray:
