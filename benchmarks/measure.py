@@ -20,11 +20,11 @@ import baseline
 import numpy as np
 
 from polyhoop_mpi._engine.engine import Engine
-from polyhoop_mpi._engine.loading import load_kernels
-from polyhoop_mpi._ensemble import Ensemble
-from polyhoop_mpi._io.frame_writer import write_frame
-from polyhoop_mpi._io.off import write_off
+from polyhoop_mpi._io.frames.writing import write_frame
+from polyhoop_mpi._io.off.off_file import write_off
 from polyhoop_mpi._parallel.communicator import world
+from polyhoop_mpi._simulation.warm_up import load_kernels
+from polyhoop_mpi._state.ensemble import Ensemble
 
 HERE = Path(__file__).resolve().parent
 WORKLOADS = HERE.parent / "tests" / "workloads"

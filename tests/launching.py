@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from polyhoop_mpi._ensemble import Ensemble
 from polyhoop_mpi._parallel.communicator import serial
+from polyhoop_mpi._state.ensemble import Ensemble
 
 ROOT = Path(__file__).parent.parent
 CLI = [sys.executable, "-m", "polyhoop_mpi"]
@@ -83,7 +83,7 @@ def same_ensemble(a, b):
 
 def same_bits(frame_a, frame_b):
     """Assert that two frame files hold the same step and the same state."""
-    from polyhoop_mpi._io.frames import frame_source, read_header
+    from polyhoop_mpi._io.frames.restart import frame_source, read_header
 
     paths = Path(frame_a), Path(frame_b)
     first, second = map(read_header, paths)

@@ -10,8 +10,8 @@ from trials import running_case, state_of
 
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._engine.engine import Engine
-from polyhoop_mpi._ensemble import Ensemble
 from polyhoop_mpi._parallel.communicator import serial, world
+from polyhoop_mpi._state.ensemble import Ensemble
 
 TESTS = Path(__file__).parent
 SPREAD = {"min_vertices_per_rank": 1, "min_vertices_per_thread": 1}

@@ -4,12 +4,12 @@ import h5py
 import numpy as np
 
 from polyhoop_mpi._case.reader import load_case
-from polyhoop_mpi._ensemble import Ensemble, Snapshot
-from polyhoop_mpi._fields import CROSSING, EVENT, POLYGON, VERTEX, EventKind
-from polyhoop_mpi._io.frame_writer import write_frame
-from polyhoop_mpi._io.frames import frame_source
-from polyhoop_mpi._io.names import frame_path
+from polyhoop_mpi._io.frames.names import frame_path
+from polyhoop_mpi._io.frames.restart import frame_source
+from polyhoop_mpi._io.frames.writing import write_frame
 from polyhoop_mpi._parallel.communicator import serial
+from polyhoop_mpi._state.ensemble import Ensemble, Snapshot
+from polyhoop_mpi._state.fields import CROSSING, EVENT, POLYGON, VERTEX, EventKind
 
 CASE = load_case(None, {})
 DT = 0.125

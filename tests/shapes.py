@@ -3,8 +3,8 @@
 import numpy as np
 import shapely
 
-from polyhoop_mpi._ensemble import Ensemble
-from polyhoop_mpi._fields import POLYGON, VERTEX
+from polyhoop_mpi._state.ensemble import Ensemble
+from polyhoop_mpi._state.fields import POLYGON, VERTEX
 
 
 def circle(radius=1.0, count=40, centre=(0.0, 0.0), turn=0.0):

@@ -10,11 +10,11 @@ from launching import ROOT
 from trials import forces_of
 
 from polyhoop_mpi._case.reader import load_case
-from polyhoop_mpi._case.start import starting_source
 from polyhoop_mpi._engine.engine import Engine
-from polyhoop_mpi._ensemble import Ensemble
 from polyhoop_mpi._parallel.communicator import serial
-from polyhoop_mpi._scenarios.generate import generate
+from polyhoop_mpi._start.generators.generate import generate
+from polyhoop_mpi._start.sources import starting_source
+from polyhoop_mpi._state.ensemble import Ensemble
 
 baseline = SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/baseline/__init__.py")))
 pytestmark = pytest.mark.skipif(baseline.compiler() is None, reason="needs a C++ compiler")

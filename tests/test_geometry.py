@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from shapes import blob
 
-from polyhoop_mpi import _geometry as geometry
-from polyhoop_mpi._ensemble import offsets_of
+from polyhoop_mpi._state import geometry as geometry
+from polyhoop_mpi._state.ensemble import offsets_of
 
 
 @numba.njit

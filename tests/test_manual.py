@@ -11,9 +11,9 @@ from launching import ROOT
 import polyhoop_mpi
 from polyhoop_mpi._cli import arguments
 from polyhoop_mpi._cli.main import execute
-from polyhoop_mpi._io.off import write_off
-from polyhoop_mpi._mechanics.user_forces import Polygon
-from polyhoop_mpi._scenarios.generate import default_cell
+from polyhoop_mpi._io.off.off_file import write_off
+from polyhoop_mpi._start.generators.generate import default_cell
+from polyhoop_mpi._user.vertex_force import Polygon
 
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FILE_NAME = re.compile(r"# (\w+\.(?:py|toml))\n")

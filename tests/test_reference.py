@@ -10,8 +10,8 @@ from shapes import outlines_of
 from trials import derived, running_case, state_of
 
 from polyhoop_mpi._case.reader import load_case
-from polyhoop_mpi._ensemble import Ensemble
 from polyhoop_mpi._parallel.communicator import serial, world
+from polyhoop_mpi._state.ensemble import Ensemble
 
 FOLDERS = sorted(path.parent for path in Path(__file__).parent.glob("reference/*/case.toml"))
 each_case = pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)

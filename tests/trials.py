@@ -4,16 +4,16 @@ import contextlib
 
 import numpy as np
 
-from polyhoop_mpi._case.populate import populate
 from polyhoop_mpi._case.reader import load_case
-from polyhoop_mpi._case.start import starting_source
 from polyhoop_mpi._engine import phases
 from polyhoop_mpi._engine.engine import Engine
-from polyhoop_mpi._ensemble import Ensemble, Outlines
-from polyhoop_mpi._io.off import read_off
+from polyhoop_mpi._kernels.storage.arranging import lay_out
+from polyhoop_mpi._kernels.storage.polygons import deposit, extract, live_rows, vertices_of
 from polyhoop_mpi._parallel.communicator import serial
-from polyhoop_mpi._storage.layout import lay_out
-from polyhoop_mpi._storage.polygons import deposit, extract, live_rows, vertices_of
+from polyhoop_mpi._start.off_input import read_off
+from polyhoop_mpi._start.populate import populate
+from polyhoop_mpi._start.sources import starting_source
+from polyhoop_mpi._state.ensemble import Ensemble, Outlines
 
 # No growth, division or remeshing.
 FIXED_MESH = {"alpha": 0.0, "A_max": np.inf, "l_min": 0.0, "l_max": 100.0}

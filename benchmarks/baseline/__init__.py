@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._ensemble import Ensemble
+from polyhoop_mpi._state.ensemble import Ensemble
 
 SOURCE = Path(__file__).with_name("baseline.cpp")
 PARAMETERS = ("h", "l_min", "l_max", "s_h", "s_s", "k_r", "k_h", "mu", "c_c", "g", "dt")

@@ -7,8 +7,8 @@ import numpy as np
 
 from polyhoop_mpi._analysis.frame import Frame
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._fields import NO_POLYGON, EventKind
-from polyhoop_mpi._io.frames import read_events
+from polyhoop_mpi._io.frames.restart import read_events
+from polyhoop_mpi._state.fields import NO_POLYGON, EventKind
 
 LINEAGE = np.dtype(
     [

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from PIL import Image
 
+from polyhoop_mpi._disk.files import refresh, replacing
 from polyhoop_mpi._errors import SimulationError
-from polyhoop_mpi._io.files import refresh, replacing
 
 _PALETTE_SAMPLES = 5
 

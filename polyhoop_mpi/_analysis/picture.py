@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 from PIL import Image
 
-from polyhoop_mpi._analysis.frame import Frame
+from polyhoop_mpi._analysis.arrays import FrameArrays
 from polyhoop_mpi._analysis.style import Style
 
 INK = "#20262e"
@@ -28,7 +28,7 @@ _BATCH = 20_000  # polygons that exist as matplotlib objects at one time
 _LEGEND_ROWS = 20
 
 
-def draw(frame: Frame, style: Style) -> bytes:
+def draw(frame: FrameArrays, style: Style) -> bytes:
     """A PNG file. The same style gives the same size and scale."""
     with matplotlib.style.context("default"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
@@ -103,7 +103,7 @@ def _draw_key(axes: Axes, style: Style, font: float) -> None:
             text.set_parse_math(False)  # a user's name is text, dollar signs and all
 
 
-def _draw_polygons(axes: Axes, frame: Frame, style: Style, zoom: float) -> None:
+def _draw_polygons(axes: Axes, frame: FrameArrays, style: Style, zoom: float) -> None:
     """Paint the largest first, so that a nested polygon lies on top of those around it."""
     if not len(frame):
         return
@@ -141,7 +141,7 @@ def _draw_polygons(axes: Axes, frame: Frame, style: Style, zoom: float) -> None:
         shapes.remove()
 
 
-def _in_view(frame: Frame, style: Style) -> np.ndarray:
+def _in_view(frame: FrameArrays, style: Style) -> np.ndarray:
     x0, x1, y0, y1 = style.view
     low = np.minimum.reduceat(frame.points, frame.offsets[:-1])
     high = np.maximum.reduceat(frame.points, frame.offsets[:-1])

@@ -1,6 +1,5 @@
 """Pictures of frames and movies of runs. Matplotlib is optional, so it is imported late."""
 
-import importlib.util
 import math
 import shutil
 import tempfile
@@ -8,15 +7,15 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-from polyhoop_mpi._analysis.frame import Frame, kept_open
+from polyhoop_mpi._analysis.arrays import kept_open
+from polyhoop_mpi._analysis.frame import Frame
+from polyhoop_mpi._analysis.stills import SIZE, require_plotting, save_png
+from polyhoop_mpi._disk.files import reporting
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._io import names
-from polyhoop_mpi._io.files import replacing, reporting
-from polyhoop_mpi._io.frame_file import noting_damage, report_damage
+from polyhoop_mpi._io.frames import names
+from polyhoop_mpi._io.frames.reading import noting_damage, report_damage
 from polyhoop_mpi._parallel.communicator import Communicator, serial
 
-SIZE = 900
-_NOTEBOOK_SIZE = 500
 _SIZES = range(100, 10_001)
 _MOVIES = (".gif", ".mp4")
 _OTHER_FORMATS = (".jpg", ".jpeg", ".pdf", ".svg", ".eps", ".tif", ".tiff", ".webp", ".avi", ".mov")
@@ -43,7 +42,7 @@ def render(
     comm, source = comm or serial(), Path(source)
     paths, kind = [], ""
     with comm.agreeing():
-        _require_plotting()
+        require_plotting()
         _check_options(size, limits, view, fps)
         if comm.rank == 0:  # alone, since nodes may differ on what exists
             paths = names.find_frames(source, frames)
@@ -82,7 +81,7 @@ def render(
                 name = path.name.removesuffix(names.SUFFIX) + ".png"
                 picture = out if kind == ".png" else folder / name
                 with noting_damage(damage), kept_open(frame := Frame(path)):
-                    _save(picture, draw(frame, style))
+                    save_png(picture, draw(frame, style))
                     drawn[path] = picture
         drawn = {
             path: picture for share in comm.allgather(drawn) for path, picture in share.items()
@@ -96,42 +95,6 @@ def render(
     damage = [message for share in comm.allgather(damage) for message in share]
     report_damage(damage, "drawn" if written else None)
     return written
-
-
-def save_picture(frame: Frame, path: Path, color: str | None) -> None:
-    _require_plotting()
-    if path.suffix.lower() != ".png":
-        raise InputError(f"{path}: a picture's name must end in .png")
-    _save(path, _draw_alone(frame, SIZE, color))
-
-
-def notebook_picture(frame: Frame) -> bytes | None:
-    """None, without matplotlib, makes a notebook show the frame as text."""
-    return _draw_alone(frame, _NOTEBOOK_SIZE, None) if _has_plotting() else None
-
-
-def _draw_alone(frame: Frame, size: int, color: str | None) -> bytes:
-    from polyhoop_mpi._analysis.picture import draw
-    from polyhoop_mpi._analysis.style import choose_style, survey
-
-    return draw(frame, choose_style([survey(frame, color)], size, color))
-
-
-def _save(path: Path, png: bytes) -> None:
-    with replacing(path) as temporary:
-        temporary.write_bytes(png)
-
-
-def _has_plotting() -> bool:
-    return all(importlib.util.find_spec(name) for name in ("matplotlib", "PIL"))
-
-
-def _require_plotting() -> None:
-    if not _has_plotting():
-        raise InputError(
-            "pictures need matplotlib, which is not installed: run `pip install matplotlib`, "
-            "or install polyhoop-mpi with its `render` extra"
-        )
 
 
 def _check_options(

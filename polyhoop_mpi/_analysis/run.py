@@ -10,9 +10,9 @@ import numpy as np
 
 from polyhoop_mpi._analysis.frame import Frame
 from polyhoop_mpi._analysis.lineage import trace_lineage
-from polyhoop_mpi._io import names
-from polyhoop_mpi._io.files import refresh
-from polyhoop_mpi._io.frame_file import DamagedFrame
+from polyhoop_mpi._disk.files import refresh
+from polyhoop_mpi._io.frames import names
+from polyhoop_mpi._io.frames.reading import DamagedFrame
 
 
 class Run:

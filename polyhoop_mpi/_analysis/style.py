@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.colors import Colormap, ListedColormap, Normalize, to_hex, to_rgba_array
 from matplotlib.path import Path as Curve
 
-from polyhoop_mpi._analysis.frame import Frame, unknown_array
+from polyhoop_mpi._analysis.arrays import FrameArrays, unknown_array
 from polyhoop_mpi._errors import InputError
 
 # Told apart with the common kinds of colour blindness, and light enough for a dark outline.
@@ -47,7 +47,7 @@ class Survey(NamedTuple):
     containers: set[int]  # ids of rigid polygons with others inside
 
 
-def survey(frame: Frame, color: str | None) -> Survey:
+def survey(frame: FrameArrays, color: str | None) -> Survey:
     if color is not None and color not in frame:
         raise InputError(f"color: {unknown_array(color, frame.names)}")
     free, spreads = frame["rigid"] == 0, {}
@@ -64,7 +64,7 @@ def survey(frame: Frame, color: str | None) -> Survey:
     return Survey(view, spreads, types, frame.type_names, _containers(frame, free))
 
 
-def _containers(frame: Frame, free: np.ndarray) -> set[int]:
+def _containers(frame: FrameArrays, free: np.ndarray) -> set[int]:
     probes = frame.points[frame.offsets[:-1][free]]
     probes = probes[:: len(probes) // _PROBES + 1]
     found = set()

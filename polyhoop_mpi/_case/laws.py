@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 
 if TYPE_CHECKING:
-    from polyhoop_mpi._random import Purpose, Steps
+    from polyhoop_mpi._state.randomness import Purpose, Steps
 
 _ATTEMPTS = 64
 
@@ -66,7 +66,7 @@ class Normal(_RandomLaw):
     def _sample(
         self, seed: int, ids: np.ndarray, step: "Steps", purpose: "Purpose", index: int
     ) -> np.ndarray:
-        from polyhoop_mpi._random import normals
+        from polyhoop_mpi._state.randomness import normals
 
         return self.mean + self.std * normals(seed, ids, step, purpose, index)
 
@@ -80,7 +80,7 @@ class Lognormal(_RandomLaw):
     def _sample(
         self, seed: int, ids: np.ndarray, step: "Steps", purpose: "Purpose", index: int
     ) -> np.ndarray:
-        from polyhoop_mpi._random import normals
+        from polyhoop_mpi._state.randomness import normals
 
         variance = math.log1p(self.cv * self.cv)
         logs = math.sqrt(variance) * normals(seed, ids, step, purpose, index) - variance / 2
@@ -101,7 +101,7 @@ class Uniform(_RandomLaw):
     def _sample(
         self, seed: int, ids: np.ndarray, step: "Steps", purpose: "Purpose", index: int
     ) -> np.ndarray:
-        from polyhoop_mpi._random import uniforms
+        from polyhoop_mpi._state.randomness import uniforms
 
         return self.low + (self.high - self.low) * uniforms(seed, ids, step, purpose, index)
 

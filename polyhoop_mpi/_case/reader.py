@@ -8,8 +8,8 @@ from polyhoop_mpi._case.entry import DEEPEST, Entry, fold
 from polyhoop_mpi._case.numbers import shortened
 from polyhoop_mpi._case.parameters import ALIASES
 from polyhoop_mpi._case.toml import read_toml, read_value, split_key
+from polyhoop_mpi._disk.text import read_text
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._io.text import read_text
 
 _LARGEST_CASE_FILE = 1 << 24
 _FOLDED_ALIASES = {fold(alias): fold(name) for alias, name in ALIASES.items()}

@@ -11,7 +11,7 @@ from polyhoop_mpi._case.entry import Entry, fold, suggestion
 from polyhoop_mpi._case.numbers import COMMA_IN_NUMBER, parse_number
 from polyhoop_mpi._case.parameters import NOT_NEGATIVE, POSITIVE, UNIT_INTERVAL
 from polyhoop_mpi._case.scalars import TOP_LEVEL_KEYS, read_parameters
-from polyhoop_mpi._fields import MATERIAL
+from polyhoop_mpi._state.fields import MATERIAL
 
 TABLES = ("types", "pairs", "generate", "forces")
 PER_TYPE = (*MATERIAL, "alpha", "A_max")

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING
 from polyhoop_mpi._cli.arguments import COMMANDS, PROGRAM
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._parallel.communicator import Communicator
-from polyhoop_mpi._scenarios.catalog import examples, write_example
 from polyhoop_mpi._simulation.console import Console
 from polyhoop_mpi._simulation.job import on_first_rank
+from polyhoop_mpi._start.catalog import examples, write_example
 
 if TYPE_CHECKING:
-    from polyhoop_mpi._simulation.origin import Origin
+    from polyhoop_mpi._start.origin import Origin
 
 DEFAULT_INPUT = Path("ensemble.off")
 _FILES_NAMED = 6
@@ -51,7 +51,7 @@ def _run(arguments: Namespace, started: float) -> None:
 
 
 def _origin(arguments: Namespace) -> "Origin":
-    from polyhoop_mpi._simulation import origin
+    from polyhoop_mpi._start import origin
 
     overrides = _overrides(arguments)
     if arguments.example is not None:
@@ -106,14 +106,14 @@ def _render(arguments: Namespace, comm: Communicator) -> str:
 
 
 def _convert(arguments: Namespace, comm: Communicator) -> str:
-    from polyhoop_mpi._io.vtp import convert
+    from polyhoop_mpi._io.export.vtp import convert
 
     path = convert(arguments.source, comm, triangulate=arguments.triangulate)
     return f"Wrote the VTP files. In ParaView, open {path}"
 
 
 def _export(arguments: Namespace, comm: Communicator) -> str:
-    from polyhoop_mpi._analysis.export import export
+    from polyhoop_mpi._analysis.spreadsheets import export
 
     source, frames, out = arguments.source, arguments.frames, arguments.out
     return _wrote(on_first_rank(comm, lambda: export(source, frames=frames, out=out)))

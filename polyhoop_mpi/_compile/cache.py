@@ -18,7 +18,7 @@ import numba
 from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
 
-from polyhoop_mpi._io.files import refresh
+from polyhoop_mpi._disk.files import refresh
 
 _PACKAGE = Path(__file__).parent.parent
 _IMPORT = re.compile(r"^from polyhoop_mpi([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)

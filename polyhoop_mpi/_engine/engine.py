@@ -13,22 +13,22 @@ from typing import Protocol
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._case.limits import release_freed_memory
 from polyhoop_mpi._engine import phases
 from polyhoop_mpi._engine.failures import blow_up_message, make_viewable
 from polyhoop_mpi._engine.setup import create_world
 from polyhoop_mpi._engine.snapshot import find_crossings, reported_rows, take_snapshot
 from polyhoop_mpi._engine.stepper import BlownUp, Stepper
-from polyhoop_mpi._engine.team import Team
-from polyhoop_mpi._ensemble import Snapshot, Source
 from polyhoop_mpi._errors import InputError, SimulationError
-from polyhoop_mpi._fields import EVENT
+from polyhoop_mpi._kernels.storage.arranging import is_untidy, lay_out
+from polyhoop_mpi._kernels.storage.polygons import live_rows
+from polyhoop_mpi._kernels.team import Team
 from polyhoop_mpi._parallel.balancing import Balancer, workers_for
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.fusion_rounds import Fusions
-from polyhoop_mpi._storage.layout import is_untidy, lay_out
-from polyhoop_mpi._storage.polygons import live_rows
-from polyhoop_mpi._world import NONE, Phase
+from polyhoop_mpi._parallel.memory import release_freed_memory
+from polyhoop_mpi._state.ensemble import Snapshot, Source
+from polyhoop_mpi._state.fields import EVENT
+from polyhoop_mpi._state.world import NONE, Phase
 
 _STINT_UPDATES = 5_000_000  # vertex updates of one rank: about a tenth of a second
 _LONGEST_STINT = 400  # steps, where there is load to balance

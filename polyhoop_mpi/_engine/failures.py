@@ -3,10 +3,10 @@
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._mechanics.shape import RUNAWAY_STRETCH
+from polyhoop_mpi._kernels.mechanics.shape import RUNAWAY_STRETCH
+from polyhoop_mpi._kernels.storage.polygons import live_rows, vertices_of
 from polyhoop_mpi._parallel.communicator import Communicator
-from polyhoop_mpi._storage.polygons import live_rows, vertices_of
-from polyhoop_mpi._world import NONE, World
+from polyhoop_mpi._state.world import NONE, World
 
 _LARGEST_SHOWN = 1e100  # of a velocity, so that its square is finite too
 

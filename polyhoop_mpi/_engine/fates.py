@@ -3,11 +3,11 @@
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._case.populate import draw_growth
-from polyhoop_mpi._fields import EVENT, NO_POLYGON, EventKind
-from polyhoop_mpi._storage.polygons import extract, remove, replace
-from polyhoop_mpi._topology.division import divide, refined_if_coarse
-from polyhoop_mpi._world import World
+from polyhoop_mpi._kernels.storage.polygons import extract, remove, replace
+from polyhoop_mpi._kernels.topology.division import divide, refined_if_coarse
+from polyhoop_mpi._start.populate import draw_growth
+from polyhoop_mpi._state.fields import EVENT, NO_POLYGON, EventKind
+from polyhoop_mpi._state.world import World
 
 
 def remove_and_divide(world: World, case: Case) -> np.ndarray:

@@ -3,11 +3,11 @@
 from polyhoop_mpi._compile.heap import reserve
 from polyhoop_mpi._compile.jit import inline, task
 from polyhoop_mpi._compile.native import call_kernel, nanoseconds
-from polyhoop_mpi._contacts.grid import widen_search
-from polyhoop_mpi._engine.team import run
-from polyhoop_mpi._mechanics.shape import meets_fate
-from polyhoop_mpi._storage.outlines import flag
-from polyhoop_mpi._world import NONE, Phase, Task, World
+from polyhoop_mpi._kernels.contacts.grid import widen_search
+from polyhoop_mpi._kernels.mechanics.shape import meets_fate
+from polyhoop_mpi._kernels.storage.outlines import flag
+from polyhoop_mpi._kernels.team import run
+from polyhoop_mpi._state.world import NONE, Phase, Task, World
 
 
 @inline

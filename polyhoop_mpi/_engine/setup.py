@@ -6,16 +6,16 @@ import numpy as np
 
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._compile.native import kernel_address
-from polyhoop_mpi._contacts.forces import apply_batch, border_contacts, interior_contacts
-from polyhoop_mpi._contacts.search import search
-from polyhoop_mpi._contacts.sections import post_section
-from polyhoop_mpi._contacts.survey import survey
 from polyhoop_mpi._engine.phases import update_lists
-from polyhoop_mpi._mechanics.motion import move
-from polyhoop_mpi._storage.layout import lay_out
-from polyhoop_mpi._storage.outlines import close_polygon, open_polygon
-from polyhoop_mpi._topology.remeshing import remesh
-from polyhoop_mpi._world import NONE, PAIR_LAW, Task, World
+from polyhoop_mpi._kernels.contacts.applying import apply_batch, border_contacts, interior_contacts
+from polyhoop_mpi._kernels.contacts.search import search
+from polyhoop_mpi._kernels.contacts.sections import post_section
+from polyhoop_mpi._kernels.contacts.survey import survey
+from polyhoop_mpi._kernels.mechanics.motion import move
+from polyhoop_mpi._kernels.storage.arranging import lay_out
+from polyhoop_mpi._kernels.storage.outlines import close_polygon, open_polygon
+from polyhoop_mpi._kernels.topology.remeshing import remesh
+from polyhoop_mpi._state.world import NONE, PAIR_LAW, Task, World
 
 _TASKS = {
     Task.SEARCH: search,

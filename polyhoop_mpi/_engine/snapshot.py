@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from polyhoop_mpi._contacts.neighbors import meetings
 from polyhoop_mpi._engine.phases import survey_contacts
-from polyhoop_mpi._ensemble import Snapshot, parts
-from polyhoop_mpi._fields import CROSSING
-from polyhoop_mpi._mechanics.measures import ENERGY_TERMS, measures
+from polyhoop_mpi._kernels.contacts.neighbors import meetings
+from polyhoop_mpi._kernels.mechanics.measures import ENERGY_TERMS, measures
+from polyhoop_mpi._kernels.storage.polygons import live_rows, vertices_of
 from polyhoop_mpi._parallel.communicator import Communicator
-from polyhoop_mpi._storage.polygons import live_rows, vertices_of
-from polyhoop_mpi._world import World
+from polyhoop_mpi._state.ensemble import Snapshot, parts
+from polyhoop_mpi._state.fields import CROSSING
+from polyhoop_mpi._state.world import World
 
 
 def reported_rows(world: World, comm: Communicator) -> np.ndarray:

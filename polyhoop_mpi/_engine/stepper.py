@@ -8,7 +8,7 @@ from polyhoop_mpi._engine.fates import remove_and_divide
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.fusion_rounds import Fusions
 from polyhoop_mpi._parallel.halo import Halo
-from polyhoop_mpi._world import NONE, Phase, World
+from polyhoop_mpi._state.world import NONE, Phase, World
 
 _FUSION, _DIVISION, _HALO = Phase.FUSION.value, Phase.DIVISION.value, Phase.HALO.value
 

@@ -1,1 +1,1 @@
-"""Files: OFF input, frames and VTP."""
+"""File formats."""

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from polyhoop_mpi._ensemble import Source
-from polyhoop_mpi._mechanics.measures import centroids
+from polyhoop_mpi._kernels.mechanics.measures import centroids
+from polyhoop_mpi._kernels.storage.polygons import deposit, live_rows
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.migration import distribute, migrate, scout
 from polyhoop_mpi._parallel.strips import ONE_STRIP, Strips, balanced_strips
-from polyhoop_mpi._storage.polygons import deposit, live_rows
-from polyhoop_mpi._world import World
+from polyhoop_mpi._state.ensemble import Source
+from polyhoop_mpi._state.world import World
 
 _TOLERATED_IMBALANCE = 1.03
 _WORTHWHILE_GAIN = 1.01

@@ -10,12 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._ensemble import Ensemble
+from polyhoop_mpi._kernels.storage.polygons import extract, live_rows, remove, replace
+from polyhoop_mpi._kernels.topology.fusion import FusionRules, fuse
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.migration import send
-from polyhoop_mpi._storage.polygons import extract, live_rows, remove, replace
-from polyhoop_mpi._topology.fusion import FusionRules, fuse
-from polyhoop_mpi._world import World
+from polyhoop_mpi._state.ensemble import Ensemble
+from polyhoop_mpi._state.world import World
 
 Couple = tuple[int, ...]  # the ids of two polygons, ascending, or of one that touches itself
 

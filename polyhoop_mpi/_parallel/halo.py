@@ -7,9 +7,9 @@ territory, or a message its buffer, the reduction says so, and all ranks agree o
 
 import numpy as np
 
-from polyhoop_mpi._contacts import ghosts
+from polyhoop_mpi._parallel import ghosts
 from polyhoop_mpi._parallel.communicator import Communicator, wait_yielding
-from polyhoop_mpi._world import NONE, PEER, Kind, World
+from polyhoop_mpi._state.world import NONE, PEER, Kind, World
 
 _TAG = 1
 _BOUNDS = ("x_low", "y_low", "x_high", "y_high")

@@ -4,13 +4,13 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from polyhoop_mpi._ensemble import Ensemble, Source, parts
-from polyhoop_mpi._fields import POLYGON, VERTEX
-from polyhoop_mpi._geometry import centroids as centroids_of
+from polyhoop_mpi._kernels.storage.polygons import deposit, extract
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.strips import Strips
-from polyhoop_mpi._storage.polygons import deposit, extract
-from polyhoop_mpi._world import World
+from polyhoop_mpi._state.ensemble import Ensemble, Source, parts
+from polyhoop_mpi._state.fields import POLYGON, VERTEX
+from polyhoop_mpi._state.geometry import centroids as centroids_of
+from polyhoop_mpi._state.world import World
 
 
 def send(comm: Communicator, outgoing: Mapping[int, Ensemble]) -> list[Ensemble]:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from polyhoop_mpi._ensemble import offsets_of
 from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._state.ensemble import offsets_of
 
 _TILT = 1e-6  # lets a cut pass through a row of a lattice, whose centroids would all tie
 _PROBES, _REFINEMENTS = 32, 8  # each refinement narrows a cut down by the number of probes

@@ -8,25 +8,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from polyhoop_mpi._case.advice import advise
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._case.tables import Force
 from polyhoop_mpi._compile.cache import compile_listeners
 from polyhoop_mpi._engine.engine import Engine, Outcome
-from polyhoop_mpi._engine.loading import load_kernels
-from polyhoop_mpi._ensemble import Outlines, Snapshot
 from polyhoop_mpi._errors import InputError, SimulationError
-from polyhoop_mpi._io.frame_file import FrameHeader
-from polyhoop_mpi._io.frames import frame_source
+from polyhoop_mpi._io.frames.reading import FrameHeader
+from polyhoop_mpi._io.frames.restart import frame_source
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.launch import compile_once, cores_per_rank, thread_count
 from polyhoop_mpi._parallel.roll_call import discord, roll_call
 from polyhoop_mpi._simulation.console import Console, counted
 from polyhoop_mpi._simulation.crossings import describe_crossings, describe_start
-from polyhoop_mpi._simulation.origin import Origin, build_source, load_input_kernels
+from polyhoop_mpi._simulation.warm_up import load_kernels
+from polyhoop_mpi._start.advice import advise
+from polyhoop_mpi._start.origin import Origin, build_source, load_input_kernels
+from polyhoop_mpi._state.ensemble import Outlines, Snapshot
 
 if TYPE_CHECKING:
-    from polyhoop_mpi._mechanics.user_forces import VertexForce
+    from polyhoop_mpi._user.vertex_force import VertexForce
 
 
 class Callback(NamedTuple):
@@ -60,7 +60,7 @@ class Driver:
                 "will be slow; use fewer threads, or give the ranks more cores"
             )
         if self.case.forces:
-            from polyhoop_mpi._simulation.forces import compile_forces
+            from polyhoop_mpi._user.case_forces import compile_forces
 
             with comm.agreeing():
                 self.case, self._forces = compile_forces(self.case)

@@ -8,16 +8,16 @@ import numpy as np
 
 from polyhoop_mpi import __version__
 from polyhoop_mpi._engine.engine import Outcome
-from polyhoop_mpi._ensemble import Snapshot
 from polyhoop_mpi._errors import InputError, SimulationError
-from polyhoop_mpi._fields import CROSSING
-from polyhoop_mpi._io import names
-from polyhoop_mpi._io.folder import RunFolder
-from polyhoop_mpi._io.frame_file import FrameHeader
+from polyhoop_mpi._io.frames import names
+from polyhoop_mpi._io.frames.folder import RunFolder
+from polyhoop_mpi._io.frames.reading import FrameHeader
 from polyhoop_mpi._simulation.console import counted
 from polyhoop_mpi._simulation.driver import Driver
 from polyhoop_mpi._simulation.stopping import StopRequest
 from polyhoop_mpi._simulation.summary import closing_table, summarize
+from polyhoop_mpi._state.ensemble import Snapshot
+from polyhoop_mpi._state.fields import CROSSING
 
 _STATUS = {
     Outcome.DONE: "done",

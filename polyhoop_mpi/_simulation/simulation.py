@@ -18,14 +18,15 @@ from polyhoop_mpi._analysis.frame import Frame, gather_frame
 from polyhoop_mpi._analysis.run import Run
 from polyhoop_mpi._engine.engine import Outcome
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._io.folder import Mode, RunFolder
+from polyhoop_mpi._io.frames.folder import Mode, RunFolder
 from polyhoop_mpi._parallel.communicator import world
 from polyhoop_mpi._parallel.roll_call import discord, roll_call
-from polyhoop_mpi._simulation import origin, stopping, values
+from polyhoop_mpi._simulation import stopping, values
 from polyhoop_mpi._simulation.console import Console
 from polyhoop_mpi._simulation.driver import Callback, Driver
 from polyhoop_mpi._simulation.job import abort_on_uncaught_errors, on_first_rank
 from polyhoop_mpi._simulation.recording import Recording
+from polyhoop_mpi._start import origin
 
 _NUMBER = (int, float, np.integer, np.floating)
 
@@ -169,7 +170,7 @@ class Simulation:
         It is compiled with Numba. A string names a builtin force. `types` limits it to polygons
         of those types, and `parameters` go to the function's further arguments.
         """
-        from polyhoop_mpi._simulation.forces import with_force
+        from polyhoop_mpi._user.case_forces import with_force
 
         self._driver.require_idle("add_force")  # a resumed run would not know of it
         self._driver.differ("add_force()", (function, types, parameters))

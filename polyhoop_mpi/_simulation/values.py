@@ -7,13 +7,14 @@ from numpy.typing import ArrayLike
 
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._case.entry import fold, suggestion
-from polyhoop_mpi._case.outlines import tidy
 from polyhoop_mpi._case.parameters import ALIASES, INVERSE_OF_Q, PARAMETERS
-from polyhoop_mpi._case.populate import draw_growth
 from polyhoop_mpi._case.scalars import check_values, parameter_named
-from polyhoop_mpi._ensemble import Outlines, parts
+from polyhoop_mpi._case.type_names import type_indices
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._fields import MATERIAL, POLYGON
+from polyhoop_mpi._start.populate import draw_growth
+from polyhoop_mpi._state.ensemble import Outlines, parts
+from polyhoop_mpi._state.fields import MATERIAL, POLYGON
+from polyhoop_mpi._state.tidying import tidy
 
 SETTABLE = ("type", "target_area", "polarity", "alpha", "A_max", *MATERIAL)
 
@@ -123,22 +124,6 @@ def _changes_of_type(
     draw_growth(polygons, case, step)
     changes = {name: np.array(case.by_type(name))[types] for name in MATERIAL}
     return changes | {name: polygons[name].copy() for name in ("type", "alpha", "A_max")}
-
-
-def type_indices(types: ArrayLike, case: Case, place: str) -> np.ndarray:
-    """Types by name, or by their number as in frames."""
-    names = [cell_type.name for cell_type in case.types]
-    known: dict[object, int] = {name.casefold(): i for i, name in enumerate(names)}
-    known |= {i: i for i in range(len(names))}
-    given = np.asarray(types, object)
-    indices = []
-    for value in given.flat:
-        key = value.casefold() if isinstance(value, str) else value
-        if not isinstance(key, str | int | np.integer) or key not in known:
-            shown = repr(str(value)) if isinstance(value, str) else value
-            raise InputError(f"{place}: unknown type {shown}; {suggestion(str(value), names)}")
-        indices.append(known[key])
-    return np.array(indices, int).reshape(given.shape)
 
 
 def _numbers(values: ArrayLike, place: str) -> np.ndarray:

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from samples import circle, ensemble_of, flip_bit, save, save_family, some_polygons
 
-from polyhoop_mpi._analysis import export as export_module
-from polyhoop_mpi._analysis.export import export
+from polyhoop_mpi._analysis import spreadsheets as export_module
+from polyhoop_mpi._analysis.spreadsheets import export
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._errors import InputError, SimulationError
 

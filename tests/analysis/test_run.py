@@ -8,8 +8,8 @@ from polyhoop_mpi._analysis.frame import Frame, gather_frame
 from polyhoop_mpi._analysis.run import Run
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._fields import EventKind
 from polyhoop_mpi._parallel.communicator import serial, world
+from polyhoop_mpi._state.fields import EventKind
 
 
 def assert_shows(frame, ensemble):
@@ -67,9 +67,9 @@ def test_frames_come_in_order_of_number(tmp_path):
 
 
 def test_a_frame_never_runs_the_code_that_its_case_names(tmp_path):
-    from polyhoop_mpi._analysis.export import export
     from polyhoop_mpi._analysis.render import render
-    from polyhoop_mpi._io.vtp import convert
+    from polyhoop_mpi._analysis.spreadsheets import export
+    from polyhoop_mpi._io.export.vtp import convert
 
     code, witness = tmp_path / "force.py", tmp_path / "ran"
     code.write_text(f"open({str(witness)!r}, 'w').close()\ndef pull(): pass\n")

@@ -8,18 +8,18 @@ import numpy as np
 import pytest
 from launching import ROOT, same_ensemble
 
-from polyhoop_mpi._case import limits
-from polyhoop_mpi._case.advice import advise, collapses, stable_step
-from polyhoop_mpi._case.populate import draw_growth, populate
 from polyhoop_mpi._case.reader import load_case
-from polyhoop_mpi._case.start import adopted_source, starting_source
 from polyhoop_mpi._engine.engine import Engine, Outcome
-from polyhoop_mpi._ensemble import Ensemble, Outlines
 from polyhoop_mpi._errors import InputError, SimulationError
-from polyhoop_mpi._fields import POLYGON
-from polyhoop_mpi._io.off import read_off
-from polyhoop_mpi._parallel import control_groups
+from polyhoop_mpi._parallel import control_groups, memory
 from polyhoop_mpi._parallel.communicator import serial, world
+from polyhoop_mpi._start import capacity
+from polyhoop_mpi._start.advice import advise, collapses, stable_step
+from polyhoop_mpi._start.off_input import read_off
+from polyhoop_mpi._start.populate import draw_growth, populate
+from polyhoop_mpi._start.sources import adopted_source, starting_source
+from polyhoop_mpi._state.ensemble import Ensemble, Outlines
+from polyhoop_mpi._state.fields import POLYGON
 
 
 def row_of_circles(ids, radius=1.0, size=4):
@@ -163,7 +163,7 @@ def test_the_state_and_the_warnings_do_not_depend_on_the_ranks():
     expected = whole(adopted_source(alone, case, new, 1, serial()))
     same_ensemble(Ensemble.join(comm.allgather(adopted)), expected)
     with pytest.raises(InputError, match="l_max = 1e-12"):
-        limits.require_room(shared, replace(case, l_max=1e-12), comm, "here")
+        capacity.require_room(shared, replace(case, l_max=1e-12), comm, "here")
 
 
 class TestAFrameAsInput:
@@ -200,11 +200,11 @@ class TestAFrameAsInput:
 def test_the_limit_is_the_count_after_halving(monkeypatch):
     case = load_case(None, {"l_max": 0.1})
     source = source_of(case, [row_of_circles(range(3))])  # 12 edges of √2, cut into 16 each
-    monkeypatch.setattr(limits, "node_memory", lambda: 192 * limits.BYTES_PER_VERTEX)
-    limits.require_room(source, case, serial(), "here")
-    monkeypatch.setattr(limits, "node_memory", lambda: 191 * limits.BYTES_PER_VERTEX)
+    monkeypatch.setattr(memory, "node_memory", lambda: 192 * memory.BYTES_PER_VERTEX)
+    capacity.require_room(source, case, serial(), "here")
+    monkeypatch.setattr(memory, "node_memory", lambda: 191 * memory.BYTES_PER_VERTEX)
     with pytest.raises(InputError, match=r"here: .*l_max = 0.1 would give 192 vertices.* hold 191"):
-        limits.require_room(source, case, serial(), "here")
+        capacity.require_room(source, case, serial(), "here")
 
 
 @pytest.mark.parametrize(
@@ -218,7 +218,7 @@ def test_the_limit_is_the_count_after_halving(monkeypatch):
 def test_inputs_in_the_wrong_unit(outlines, keys, cause):
     case = load_case(None, keys)
     with pytest.raises(InputError, match=cause):
-        limits.require_room(source_of(case, [outlines]), case, serial(), "here")
+        capacity.require_room(source_of(case, [outlines]), case, serial(), "here")
 
 
 def test_the_memory_limit_of_a_batch_job(tmp_path, monkeypatch):

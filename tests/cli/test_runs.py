@@ -14,7 +14,7 @@ from launching import CLI, mpirun, run, run_cli, same_bits
 
 from polyhoop_mpi import Run
 from polyhoop_mpi._cli.main import execute
-from polyhoop_mpi._scenarios.catalog import examples
+from polyhoop_mpi._start.catalog import examples
 
 SHORT = "--frames 2 --steps-per-frame 20"
 SQUARE = "OFF\n4 1 0\n0 0 0\n1 0 0\n1 1 0\n0 1 0\n4 0 1 2 3\n"

@@ -3,7 +3,7 @@ import pytest
 from cluster.jobs import LAST_FRAME, command, frame, frames, succeed
 from launching import same_bits
 
-from polyhoop_mpi._io.frames import read_events
+from polyhoop_mpi._io.frames.restart import read_events
 
 
 class Undisturbed:

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from polyhoop_mpi._errors import InputError, SimulationError
-from polyhoop_mpi._fields import POLYGON
 from polyhoop_mpi._parallel import communicator
 from polyhoop_mpi._parallel.communicator import serial, world
+from polyhoop_mpi._state.fields import POLYGON
 
 
 @pytest.fixture(params=[serial, pytest.param(world, marks=pytest.mark.mpi(min_size=3))])

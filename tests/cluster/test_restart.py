@@ -24,7 +24,7 @@ from cluster.jobs import (
 )
 from launching import finish, run
 
-from polyhoop_mpi._io.frames import read_events
+from polyhoop_mpi._io.frames.restart import read_events
 
 
 def drafts(folder):

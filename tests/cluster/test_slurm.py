@@ -19,7 +19,7 @@ from cluster.jobs import (
 from cluster.slurm_node import running_slurm
 from launching import ROOT
 
-from polyhoop_mpi._io.frames import read_header
+from polyhoop_mpi._io.frames.restart import read_header
 
 pytestmark = pytest.mark.slow(needs="SLURM")
 

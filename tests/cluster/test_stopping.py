@@ -20,7 +20,7 @@ from cluster.jobs import (
 )
 from launching import finish, run, same_bits
 
-from polyhoop_mpi._io.frames import read_header
+from polyhoop_mpi._io.frames.restart import read_header
 
 STOPPED = 75
 USR1, TERM, CTRL_C = signal.SIGUSR1, signal.SIGTERM, signal.SIGINT

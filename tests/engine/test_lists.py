@@ -11,9 +11,9 @@ from shapes import blob, circle
 from trials import prepare, running, state_of
 
 from polyhoop_mpi._engine import phases
+from polyhoop_mpi._kernels.storage.polygons import extract, live_rows
 from polyhoop_mpi._parallel.communicator import serial
-from polyhoop_mpi._storage.polygons import extract, live_rows
-from polyhoop_mpi._world import DUMMY_VERTEX, Kind
+from polyhoop_mpi._state.world import DUMMY_VERTEX, Kind
 
 BUSY = REMESHING | {"l_min": 0.07, "l_max": 0.15, "A_max": 0.82, "alpha": 8, "gamma": 3e3}
 

@@ -11,11 +11,11 @@ from samples import CASE, circle, ensemble_of, flip_bit, save, snapshot_of
 
 from polyhoop_mpi._analysis.run import Run
 from polyhoop_mpi._errors import InputError, SimulationError
-from polyhoop_mpi._fields import EventKind
-from polyhoop_mpi._io import claim, frame_file
-from polyhoop_mpi._io.folder import RunFolder
-from polyhoop_mpi._io.frames import read_events, read_header
+from polyhoop_mpi._io.frames import claim, reading
+from polyhoop_mpi._io.frames.folder import RunFolder
+from polyhoop_mpi._io.frames.restart import read_events, read_header
 from polyhoop_mpi._parallel.communicator import serial, world
+from polyhoop_mpi._state.fields import EventKind
 
 
 def state(step, ids=(0, 1, 2), removed=()):
@@ -157,8 +157,8 @@ def failing_reads(monkeypatch):
                     memoryview(buffer).cast("B")[:count] = bytes(count)
                 return count
 
-        monkeypatch.setattr(frame_file, "open", lambda path, _: Flaky(io.FileIO(path)), False)
-        monkeypatch.setattr("polyhoop_mpi._io.folder._PAUSE_SECONDS", 0)
+        monkeypatch.setattr(reading, "open", lambda path, _: Flaky(io.FileIO(path)), False)
+        monkeypatch.setattr("polyhoop_mpi._io.frames.folder._PAUSE_SECONDS", 0)
 
     return arrange
 
@@ -208,7 +208,7 @@ def test_a_takeover_during_a_write_stops_the_rename(tmp_path):
 
 HOLDER = """
 import pathlib, sys, time
-from polyhoop_mpi._io import claim
+from polyhoop_mpi._io.frames import claim
 claim.HEARTBEAT_SECONDS = 0.01
 held = claim.Claim(pathlib.Path(sys.argv[1]))
 print("held", flush=True)

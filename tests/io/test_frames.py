@@ -23,19 +23,19 @@ from samples import (
 
 from polyhoop_mpi._analysis.frame import Frame
 from polyhoop_mpi._case.reader import load_case
-from polyhoop_mpi._ensemble import PART_VERTICES, Ensemble
 from polyhoop_mpi._errors import InputError, SimulationError
-from polyhoop_mpi._fields import EventKind
-from polyhoop_mpi._io import blocks, layout, skeleton
-from polyhoop_mpi._io.frame_file import DamagedFrame
-from polyhoop_mpi._io.frame_writer import write_frame
-from polyhoop_mpi._io.frames import (
+from polyhoop_mpi._io.frames import blocks, layout, skeleton
+from polyhoop_mpi._io.frames.reading import DamagedFrame
+from polyhoop_mpi._io.frames.restart import (
     frame_source,
     read_events,
     read_header,
     verify_frame,
 )
+from polyhoop_mpi._io.frames.writing import write_frame
 from polyhoop_mpi._parallel.communicator import serial, world
+from polyhoop_mpi._state.ensemble import PART_VERTICES, Ensemble
+from polyhoop_mpi._state.fields import EventKind
 
 EVENTS = [
     (3, EventKind.BIRTH, 11, 1),

@@ -10,14 +10,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from polyhoop_mpi._case import limits
-from polyhoop_mpi._case.outlines import tidy
-from polyhoop_mpi._ensemble import offsets_of
+from polyhoop_mpi._disk import text
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._io import off, text
-from polyhoop_mpi._io.off import read_off, write_off
-from polyhoop_mpi._io.off_numbers import parse_decimals
+from polyhoop_mpi._io.off import off_file
+from polyhoop_mpi._io.off.decimals import parse_decimals
+from polyhoop_mpi._io.off.off_file import write_off
+from polyhoop_mpi._parallel import memory
 from polyhoop_mpi._parallel.communicator import serial, world
+from polyhoop_mpi._start.off_input import read_off
+from polyhoop_mpi._state.ensemble import offsets_of
+from polyhoop_mpi._state.tidying import tidy
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -136,7 +138,7 @@ def path(tmp_path_factory):
     return world().broadcast(tmp_path_factory.mktemp("off") / "cells.off")
 
 
-def outcome(path, content=None, block_bytes=off.BLOCK_BYTES, comm=None):
+def outcome(path, content=None, block_bytes=off_file.BLOCK_BYTES, comm=None):
     """The polygons that a file gives, or the message that it gets."""
     comm = comm or serial()
     comm.barrier()
@@ -144,7 +146,7 @@ def outcome(path, content=None, block_bytes=off.BLOCK_BYTES, comm=None):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
     comm.barrier()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(off, "BLOCK_BYTES", block_bytes)
+        patch.setattr(off_file, "BLOCK_BYTES", block_bytes)
         try:
             parts, total = read_off(path, comm)
         except InputError as error:
@@ -161,7 +163,7 @@ def outcome(path, content=None, block_bytes=off.BLOCK_BYTES, comm=None):
     return polygons
 
 
-@pytest.mark.parametrize("block_bytes", [12, off.BLOCK_BYTES])
+@pytest.mark.parametrize("block_bytes", [12, off_file.BLOCK_BYTES])
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_gives_the_same_polygons(path, name, block_bytes):
     assert outcome(path, FORMS[name], block_bytes) == POLYGONS
@@ -183,7 +185,7 @@ def test_without_z_the_phase_is_minus_one(path):
     assert outcome(path, "3 1\n0 0\n1 0\n0 1\n3 0 1 2") == [(0, -1, [[0, 0], [1, 0], [0, 1]])]
 
 
-@pytest.mark.parametrize("block_bytes", [12, off.BLOCK_BYTES])
+@pytest.mark.parametrize("block_bytes", [12, off_file.BLOCK_BYTES])
 @pytest.mark.parametrize(("content", "line", "cause"), FAULTS, ids=[fault[2] for fault in FAULTS])
 def test_refusals(path, content, line, cause, block_bytes):
     message = outcome(path, content, block_bytes)
@@ -207,7 +209,7 @@ def test_no_cut_off_file_is_taken(path):
 
 
 def test_a_header_beyond_memory_is_refused_before_the_rest_is_read(path, monkeypatch):
-    monkeypatch.setattr(limits, "node_memory", lambda: 6 * limits.BYTES_PER_VERTEX)
+    monkeypatch.setattr(memory, "node_memory", lambda: 6 * memory.BYTES_PER_VERTEX)
     assert outcome(path, edited("4.5", "x")).startswith(f"{path}:2: this asks for 7 vertices")
 
 
@@ -234,7 +236,7 @@ def write_circles(path, count, size):
 def test_a_large_file_comes_back_exactly_in_little_memory(path, monkeypatch):
     points = write_circles(path, 2000, 50)
     outcome(path.with_name("small.off"), CLEAN)  # loading the kernels takes memory of its own
-    monkeypatch.setattr(off, "BLOCK_BYTES", 1 << 14)
+    monkeypatch.setattr(off_file, "BLOCK_BYTES", 1 << 14)
     tracemalloc.start()
     parts, _ = read_off(path, serial())
     peak = tracemalloc.get_traced_memory()[1]
@@ -359,7 +361,7 @@ def test_each_rank_gets_about_its_share(path, monkeypatch):
     comm = world()
     if comm.rank == 0:
         write_circles(path.with_name("circles.off"), 600, 20)
-    monkeypatch.setattr(off, "BLOCK_BYTES", 2048)
+    monkeypatch.setattr(off_file, "BLOCK_BYTES", 2048)
     comm.barrier()
     parts, total = read_off(path.with_name("circles.off"), comm)
     assert sum(len(part.ids) for part in parts) == pytest.approx(total / comm.size, rel=0.25)

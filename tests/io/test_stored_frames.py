@@ -9,7 +9,7 @@ from launching import same_bits
 from samples import circle, load, shoelace
 
 from polyhoop_mpi import Frame, Simulation
-from polyhoop_mpi._io.frames import read_events, read_header
+from polyhoop_mpi._io.frames.restart import read_events, read_header
 
 VERSION_1 = Path(__file__).parent / "version1" / "frame000001.vtkhdf"
 DAUGHTERS = [7889184273445886644, 7945072965281788089]

@@ -12,9 +12,9 @@ from vtkmodules.vtkIOXML import vtkXMLPolyDataReader
 
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._io import frame_file
-from polyhoop_mpi._io.triangles import triangulate
-from polyhoop_mpi._io.vtp import convert
+from polyhoop_mpi._io.export.triangles import triangulate
+from polyhoop_mpi._io.export.vtp import convert
+from polyhoop_mpi._io.frames import reading
 from polyhoop_mpi._parallel.communicator import serial, world
 
 
@@ -36,7 +36,7 @@ def arrays(data):
 
 @pytest.mark.parametrize("suffix", [".vtkhdf", ".vtp"])
 def test_vtk_reads_the_right_counts_and_values(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(frame_file, "BLOCK_ROWS", 5)
+    monkeypatch.setattr(reading, "BLOCK_ROWS", 5)
     ensemble = some_polygons(7)
     polygons, vertices = ensemble.polygons, ensemble.vertices
     path = save(tmp_path, ensemble, 2)
@@ -97,7 +97,7 @@ def test_a_folder_without_frames_is_refused(tmp_path):
 
 
 def test_triangles_fill_their_polygon_and_carry_its_values(tmp_path, monkeypatch):
-    monkeypatch.setattr(frame_file, "BLOCK_ROWS", 2)
+    monkeypatch.setattr(reading, "BLOCK_ROWS", 2)
     notch = np.array([(0, 0), (3, 0), (3, 3), (2, 3), (2, 1), (1, 1), (1, 3), (0, 3)], float)
     ensemble = ensemble_of([circle(9, 0, 1), notch, notch + 20], id=[5, 6, 7])
     mesh = read_with_vtk(convert(save(tmp_path, ensemble), serial(), triangulate=True))

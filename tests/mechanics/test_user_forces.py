@@ -10,11 +10,11 @@ import shapely
 from launching import run
 
 from polyhoop_mpi import InputError
-from polyhoop_mpi._fields import POLYGON
-from polyhoop_mpi._mechanics import user_code
-from polyhoop_mpi._mechanics.builtin_forces import attractor
-from polyhoop_mpi._mechanics.user_digests import cache_key, digest
-from polyhoop_mpi._mechanics.user_forces import VertexForce
+from polyhoop_mpi._state.fields import POLYGON
+from polyhoop_mpi._user import user_code
+from polyhoop_mpi._user.builtin_forces import attractor
+from polyhoop_mpi._user.digests import cache_key, digest
+from polyhoop_mpi._user.vertex_force import VertexForce
 
 L_SHAPE = np.array([[0, 0], [3, 0], [3, 1], [1, 1], [1, 2], [0, 2]], float) + (40, -7)  # noqa: RUF005
 VELOCITY = np.arange(12.0).reshape(6, 2)
@@ -178,8 +178,8 @@ def test_the_digest_changes_with_the_meaning_only(load, old, new, matters):
 def test_another_process_loads_each_force_from_the_cache_and_still_hears_of_failures(tmp_path):
     script = """if True:
         import sys, ctypes, numpy as np
-        from polyhoop_mpi._fields import POLYGON
-        from polyhoop_mpi._mechanics.user_forces import VertexForce
+        from polyhoop_mpi._state.fields import POLYGON
+        from polyhoop_mpi._user.vertex_force import VertexForce
         def made(k):
             return lambda position, velocity, time, polygon: (1 / k, 0)
         polygon, zero = np.ones(1, POLYGON), np.zeros(2)

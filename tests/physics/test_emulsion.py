@@ -9,8 +9,8 @@ from shapes import assert_simple_and_counter_clockwise, outlines_of
 from trials import running_case, state_of
 
 from polyhoop_mpi._case.reader import load_case
-from polyhoop_mpi._fields import EventKind
 from polyhoop_mpi._parallel.communicator import serial
+from polyhoop_mpi._state.fields import EventKind
 
 CASE = Path(__file__).parent.parent / "workloads/emulsion/case.toml"
 

@@ -9,12 +9,11 @@ from launching import ROOT, same_ensemble
 
 from polyhoop_mpi import InputError, Simulation
 from polyhoop_mpi._case.reader import load_case
-from polyhoop_mpi._ensemble import Ensemble
 from polyhoop_mpi._parallel.communicator import serial, world
-from polyhoop_mpi._scenarios import catalog
-from polyhoop_mpi._scenarios.generate import COMMON, GENERATORS
-from polyhoop_mpi._simulation import origin
 from polyhoop_mpi._simulation.driver import Driver
+from polyhoop_mpi._start import catalog, origin
+from polyhoop_mpi._start.generators.generate import COMMON, GENERATORS
+from polyhoop_mpi._state.ensemble import Ensemble
 
 PAGE = ROOT / "docs" / "examples.md"
 # One cell must become several within a short run, or ranks have nothing to share.

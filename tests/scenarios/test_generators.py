@@ -9,11 +9,11 @@ import shapely
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from polyhoop_mpi import _ensemble
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._parallel.communicator import serial, world
-from polyhoop_mpi._scenarios.generate import default_cell, generate
+from polyhoop_mpi._start.generators.generate import default_cell, generate
+from polyhoop_mpi._state import ensemble
 
 H = 0.01
 ROUNDING = 1e-9
@@ -240,7 +240,7 @@ def test_guides_alone_are_refused():
 
 @pytest.mark.mpi
 def test_ranks_share_the_work_and_make_the_same_bits(monkeypatch):
-    monkeypatch.setattr(_ensemble, "PART_VERTICES", 500)
+    monkeypatch.setattr(ensemble, "PART_VERTICES", 500)
     tables = [
         BOX,
         {"kind": "packing", "inside": "box", "count": 60, "radius": 0.4, "spread": 0.5},

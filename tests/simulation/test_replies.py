@@ -13,7 +13,7 @@ from shapes import circle
 
 from polyhoop_mpi import Frame, InputError, Run, Simulation, SimulationError
 from polyhoop_mpi._cli.main import execute
-from polyhoop_mpi._io.off import write_off
+from polyhoop_mpi._io.off.off_file import write_off
 from polyhoop_mpi._simulation.console import remaining
 
 SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])

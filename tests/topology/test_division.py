@@ -12,7 +12,7 @@ from shapes import (
     traced,
 )
 
-from polyhoop_mpi._topology.division import divide
+from polyhoop_mpi._kernels.topology.division import divide
 
 
 def daughters_of(outline, h=0.01, seed=0):

@@ -14,9 +14,9 @@ from shapes import (
     traced,
 )
 
-from polyhoop_mpi._ensemble import Ensemble
-from polyhoop_mpi._fields import EventKind
-from polyhoop_mpi._topology.fusion import FusionRules, fuse, may_split
+from polyhoop_mpi._kernels.topology.fusion import FusionRules, fuse, may_split
+from polyhoop_mpi._state.ensemble import Ensemble
+from polyhoop_mpi._state.fields import EventKind
 
 RULES = FusionRules(h=0.01, l_max=0.03)
 DEPTH = 0.95 * RULES.h

@@ -1,0 +1,154 @@
+"""One state of a run, as NumPy arrays."""
+
+import difflib
+import os
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from polyhoop_mpi._errors import InputError
+from polyhoop_mpi._io.frames import layout
+from polyhoop_mpi._io.frames.reading import FrameFile, FrameHeader, open_frame
+from polyhoop_mpi._state.ensemble import offsets_of, parts, ranges
+
+
+class FrameArrays:
+    """The polygons at one step, in order of id, so that nothing depends on the number of ranks.
+
+    `frame["area"]` has one value for each polygon. Arrays are read when first asked for, and are
+    read-only. A frame's file is only ever data: nothing that it names is run.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        path = Path(path)
+        self.path: Path | None = path.absolute()  # None for a frame taken from a simulation
+        with open_frame(path) as file:
+            stored = _StoredDatasets(path, file.checksums)
+            self._attach(file.header(), file.names(layout.CELL_DATA), stored)
+
+    def _attach(
+        self, header: FrameHeader, names: list[str], read: Callable[[str], np.ndarray]
+    ) -> None:
+        self._header = header
+        self._read = read
+        self._columns: dict[str, np.ndarray] = {}
+        self.number: int = header.number
+        self.step: int = header.step
+        self.time: float = header.time
+        self.names: tuple[str, ...] = tuple(names)
+        self.type_names: tuple[str, ...] = header.type_names
+        self.energy: dict[str, float] = header.energy
+        self.counts: dict[str, int] = header.counts
+
+    def __len__(self) -> int:
+        return self._header.polygon_count
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
+    # Without this, Python would try to iterate by calling frame[0], frame[1] and so on.
+    __iter__ = None
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.names:
+            raise KeyError(unknown_array(name, self.names))
+        if name not in self._columns:
+            self._columns[name] = _frozen(self._read(f"{layout.CELL_DATA}/{name}")[self._order])
+        return self._columns[name]
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        """Polygon i has the rows offsets[i]:offsets[i + 1] of `points` and `velocities`."""
+        return _frozen(offsets_of(self["size"]))
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """(vertices, 2): every outline in turn, counter-clockwise."""
+        return self._vectors(layout.POINTS)
+
+    @cached_property
+    def velocities(self) -> np.ndarray:
+        return self._vectors(f"{layout.POINT_DATA}/velocity")
+
+    @cached_property
+    def outlines(self) -> list[np.ndarray]:
+        """Each polygon's part of `points`."""
+        return np.split(self.points, self.offsets[1:-1]) if len(self) else []
+
+    @cached_property
+    def contacts(self) -> np.ndarray:
+        """(pairs, 2): the ids of neighbours, the smaller one first."""
+        pairs = self._read(layout.CONTACTS)
+        return _frozen(pairs[np.lexsort((pairs[:, 1], pairs[:, 0]))])
+
+    @cached_property
+    def crossings(self) -> np.ndarray | None:
+        """Records of id_a, id_b, x and y: outlines that cross, and a point near the place.
+
+        None for a frame of format version 1, in which they were not counted.
+        """
+        if self._header.version == 1:
+            return None
+        return _frozen(np.sort(self._read(layout.CROSSINGS)))
+
+    def __repr__(self) -> str:
+        return f"<Frame {self.number}: step {self.step}, t = {self.time:g}, {len(self)} polygons>"
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        return np.argsort(self._read(f"{layout.CELL_DATA}/id"))
+
+    def _vectors(self, dataset: str) -> np.ndarray:
+        stored, sizes = self._read(dataset), self["size"]
+        starts = self._read(layout.OFFSETS)[self._order]
+        vectors = np.empty((len(stored), 2))
+        for part in parts(sizes):
+            rows = slice(self.offsets[part.start], self.offsets[part.stop])
+            vectors[rows] = stored.take(ranges(starts[part], sizes[part]), axis=0)[:, :2]
+        return _frozen(vectors)
+
+
+class _StoredDatasets:
+    """Reads from a frame's file, which stays closed in between."""
+
+    def __init__(self, path: Path, checksums: dict[str, int]) -> None:
+        self._path = path.absolute()
+        self._checksums = checksums
+        self._file: FrameFile | None = None
+
+    def __call__(self, dataset: str) -> np.ndarray:
+        with self.opened() as file:
+            return file.read(dataset)
+
+    @contextmanager
+    def opened(self) -> Iterator[FrameFile]:
+        if self._file is not None:
+            yield self._file
+            return
+        with open_frame(self._path) as file:
+            if file.checksums != self._checksums:
+                raise InputError(f"{self._path}: was replaced after it was opened; open it again")
+            self._file = file
+            try:
+                yield file
+            finally:
+                self._file = None
+
+
+def kept_open(frame: FrameArrays) -> AbstractContextManager[object]:
+    """For reading many arrays: opening a small frame costs more than reading one."""
+    return frame._read.opened() if isinstance(frame._read, _StoredDatasets) else nullcontext()
+
+
+def _frozen(values: np.ndarray) -> np.ndarray:
+    values.flags.writeable = False
+    return values
+
+
+def unknown_array(name: object, names: tuple[str, ...]) -> str:
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    advice = f"did you mean {nearest[0]}?" if nearest else f"there are {', '.join(names)}"
+    return f"no per-polygon array is called {name!r}; {advice}"

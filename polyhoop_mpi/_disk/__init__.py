@@ -1,0 +1,1 @@
+"""Plain files on any file system: written whole, read as editors save them."""

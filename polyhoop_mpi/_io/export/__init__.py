@@ -1,0 +1,1 @@
+"""Frames in formats for other programs."""

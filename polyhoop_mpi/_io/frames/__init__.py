@@ -1,0 +1,1 @@
+"""Frames, and the folder that holds a run."""

@@ -1,0 +1,80 @@
+"""Reading a frame on all ranks, to restart from it exactly."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from polyhoop_mpi._io.frames import layout
+from polyhoop_mpi._io.frames.reading import DamagedFrame, FrameFile, FrameHeader, open_frame
+from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._state.ensemble import Ensemble, Source, parts
+from polyhoop_mpi._state.fields import MATERIAL, POLYGON, POLYGON_FIELDS, VERTEX, VERTEX_FIELDS
+
+
+def read_header(path: Path) -> FrameHeader:
+    with open_frame(path) as file:
+        return file.header()
+
+
+def read_events(path: Path) -> np.ndarray:
+    """The events since the frame before, in an order that does not depend on ranks."""
+    with open_frame(path) as file:
+        return layout.in_order(file.read(layout.EVENTS))
+
+
+def verify_frame(path: Path, comm: Communicator) -> FrameHeader:
+    """Collective. Check every dataset, each rank reading its share. Raises DamagedFrame."""
+    sums, damage = [], None
+    with comm.agreeing():
+        try:
+            with open_frame(path) as file:
+                header = file.header()
+                sums = [file.sum_of_share(name, comm.rank, comm.size) for name in file.checksums]
+        except DamagedFrame as error:
+            damage = str(error)
+    for message in comm.allgather(damage):
+        if message:
+            raise DamagedFrame(message)
+    for dataset, total in zip(file.checksums, comm.sum(np.array(sums, np.uint64)), strict=True):
+        file.check(dataset, int(total))
+    return header
+
+
+def frame_source(path: Path, comm: Communicator) -> Source:
+    """Collective. Check the frame, and give this rank an equal share of its polygons."""
+    header = verify_frame(path, comm)
+    start, stop = (header.polygon_count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
+
+    def source() -> Iterator[Ensemble]:
+        with open_frame(path) as file:
+            offsets = file.rows(layout.OFFSETS, start, stop + 1)
+            for part in parts(np.diff(offsets)):
+                yield Ensemble(
+                    _read_polygons(file, header, start + part.start, start + part.stop),
+                    _read_vertices(file, int(offsets[part.start]), int(offsets[part.stop])),
+                )
+
+    return source
+
+
+def _read_polygons(file: FrameFile, header: FrameHeader, start: int, stop: int) -> np.ndarray:
+    """A field that is newer than the frame takes its parameter's value, or else 0."""
+    polygons = np.zeros(stop - start, POLYGON)
+    for field in POLYGON_FIELDS:
+        dataset = f"{layout.CELL_DATA}/{field.name}"
+        if dataset in file.checksums:
+            polygons[field.name] = file.rows(dataset, start, stop)
+        elif field.name in MATERIAL:
+            polygons[field.name] = getattr(header.case, field.name)
+    return polygons
+
+
+def _read_vertices(file: FrameFile, start: int, stop: int) -> np.ndarray:
+    vertices = np.zeros(stop - start, VERTEX)
+    for field in VERTEX_FIELDS:
+        dataset = layout.vertex_dataset(field)
+        if dataset in file.checksums:
+            values = file.rows(dataset, start, stop)
+            vertices[field.name] = values[:, :2] if field.shape == (2,) else values
+    return vertices

@@ -1,0 +1,174 @@
+"""Writing a frame: one VTKHDF file, to which all ranks add their rows."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from polyhoop_mpi._disk import files
+from polyhoop_mpi._errors import InputError, SimulationError
+from polyhoop_mpi._io.frames import layout, skeleton
+from polyhoop_mpi._io.frames.blocks import Extent, write_together
+from polyhoop_mpi._io.frames.layout import Shapes, Share
+from polyhoop_mpi._io.frames.restart import verify_frame
+from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._state.ensemble import Snapshot
+from polyhoop_mpi._state.fields import VERTEX_FIELDS
+
+if TYPE_CHECKING:
+    from polyhoop_mpi._case.case import Case
+
+_VERTEX_DATASETS = {layout.vertex_dataset(field) for field in VERTEX_FIELDS}
+
+
+def write_frame(
+    path: Path,
+    snapshot: Snapshot,
+    case: "Case",
+    comm: Communicator,
+    number: int,
+    before_rename: Callable[[], None] = lambda: None,
+    read_back: bool = False,
+) -> None:
+    """Collective. `path` appears whole or not at all; `before_rename` can still stop it."""
+    first, total = layout.place_rows(comm.allgather(layout.rows_of(snapshot)), comm.rank)
+    counts = layout.count_events(snapshot.events, comm.sum)
+    type_names = [kind.name for kind in case.types]
+    leading = layout.leading_values(snapshot.time, total, case.to_json(), type_names)
+    shapes: Shapes = {name: (values.shape, values.dtype) for name, values in leading.items()}
+    shapes |= layout.shared_shapes(snapshot, total)
+    shares = list(layout.shares(snapshot, first))
+    if comm.rank == 0:
+        shares += [Share.of(name, 0, values) for name, values in leading.items()]
+
+    draft = _Draft(path, shapes, comm)
+    try:
+        draft.create(_attributes(snapshot, number, counts))
+        # MPI-IO is as exposed to NFS's caches as any writer, and hides some short writes.
+        uses_mpio = comm.mpi is not None and skeleton.has_mpio() and not draft.is_on_nfs()
+        (draft.fill_through_mpio if uses_mpio else draft.fill)(shares)
+        draft.seal()
+        if read_back or uses_mpio:
+            draft.read_back()
+        with comm.agreeing(), files.reporting(path):
+            if comm.rank == 0:
+                before_rename()
+                os.replace(draft.temporary, path)
+                files.sync_folder(path.parent)
+    except BaseException:
+        files.discard(draft.temporary)
+        raise
+
+
+class _Draft:
+    """A frame under its temporary name. Public methods are collective."""
+
+    def __init__(self, path: Path, shapes: Shapes, comm: Communicator) -> None:
+        self._path, self._shapes, self._comm = path, shapes, comm
+        self.temporary: Path = comm.broadcast(files.temporary_name(path))
+        self._skeleton = skeleton.Skeleton(0, {}, [])
+        self._sums: Counter[str] = Counter()
+
+    def create(self, attributes: dict[str, dict[str, object]]) -> None:
+        with self._comm.agreeing(), files.reporting(self._path):
+            if self._comm.rank == 0:
+                # The checksums come first, so that they lie in the block that this rank writes.
+                table: Shapes = {layout.CHECKSUMS: ((len(self._shapes) + 1,), layout.CHECKSUM)}
+                self._skeleton = skeleton.create_skeleton(table | self._shapes, attributes)
+                self.temporary.touch(exist_ok=False)
+        size, starts = self._comm.broadcast(self._skeleton[:2])
+        self._skeleton = self._skeleton._replace(size=size, starts=starts)
+
+    def is_on_nfs(self) -> bool:
+        files.refresh(self.temporary)
+        return bool(self._comm.max([files.is_on_nfs(self.temporary)])[0])
+
+    def fill(self, shares: Iterable[Share]) -> None:
+        extents = [Extent.of(*written) for written in self._skeleton.structure]
+        extents += map(self._extent, shares)
+        write_together(self.temporary, self._skeleton.size, extents, self._comm, self._path)
+
+    def _extent(self, share: Share) -> Extent:
+        shape, dtype = self._shapes[share.dataset]
+        width = math.prod(shape[1:]) * dtype.itemsize
+
+        def read(start: int, stop: int) -> np.ndarray:
+            row, skipped = divmod(start, width)
+            values = self._stored(share.dataset, share.rows(row, -(-stop // width)))
+            cut = int(skipped > 0)  # a row that two blocks share counts once
+            self._sums[share.dataset] += layout.checksum(values[cut:], share.start + row + cut)
+            return values.reshape(-1).view(np.uint8)[skipped : skipped + stop - start]
+
+        offset = self._skeleton.starts[share.dataset] + share.start * width
+        return Extent(offset, share.length * width, read)
+
+    def fill_through_mpio(self, shares: Iterable[Share]) -> None:
+        with self._comm.agreeing(), files.reporting(self._path):
+            if self._comm.rank == 0:
+                os.truncate(self.temporary, self._skeleton.size)
+                self._write_alone(self._skeleton.structure)
+        with (
+            self._comm.agreeing(),
+            files.reporting(self._path),
+            skeleton.mpio_writer(self.temporary, self._comm.mpi) as write,
+        ):
+            for share in shares:
+                for start, rows in share.pieces():
+                    values = self._stored(share.dataset, rows)
+                    self._sums[share.dataset] += layout.checksum(values, start)
+                    write(share.dataset, start, values)
+
+    def _stored(self, dataset: str, rows: np.ndarray) -> np.ndarray:
+        # The engine stops a blow-up first; this keeps a slip there from becoming a restart point.
+        if dataset in _VERTEX_DATASETS and not np.isfinite(rows).all():
+            raise SimulationError(f"{self._path}: not written, since /{dataset} is not finite")
+        return np.ascontiguousarray(rows, self._shapes[dataset][1])
+
+    def seal(self) -> None:
+        """Write one checksum a dataset. The last row guards the rows before it."""
+        own = np.array([self._sums[name] % 2**64 for name in self._shapes], np.uint64)
+        rows = list(zip(self._shapes, self._comm.sum(own).tolist(), strict=True))
+        with self._comm.agreeing(), files.reporting(self._path):
+            if self._comm.rank == 0:
+                rows.append((layout.CHECKSUMS, layout.checksum(np.array(rows, layout.CHECKSUM))))
+                table = bytearray(np.array(rows, layout.CHECKSUM).tobytes())
+                self._write_alone([(self._skeleton.starts[layout.CHECKSUMS], table)])
+
+    def _write_alone(self, writes: list[tuple[int, bytearray]]) -> None:
+        with open(self.temporary, "r+b", buffering=0) as file:
+            for offset, data in writes:
+                files.write_at(file.fileno(), data, offset)
+            os.fsync(file.fileno())
+
+    def read_back(self) -> None:
+        self._comm.barrier()
+        files.forget_content(self.temporary)
+        try:
+            verify_frame(self.temporary, self._comm)
+        except InputError as error:
+            cause = str(error).removeprefix(f"{self.temporary}: ")
+            raise SimulationError(
+                f"{self._path}: cannot be written: part of it never reached the disk (read back, "
+                f"it {cause}). The disk may be full, or its nodes may not all see the same "
+                "files; try another file system for --out"
+            ) from error
+
+
+def _attributes(
+    snapshot: Snapshot, number: int, counts: dict[str, int]
+) -> dict[str, dict[str, object]]:
+    return {
+        layout.VTK: {"Version": np.array([2, 0]), "Type": np.bytes_("PolyData")},
+        layout.OURS: {
+            "version": layout.FORMAT_VERSION,
+            "number": number,
+            "step": snapshot.step,
+            "time": float(snapshot.time),
+        },
+        layout.ENERGY: dict(snapshot.energy),
+        layout.COUNTS: dict(counts),
+    }

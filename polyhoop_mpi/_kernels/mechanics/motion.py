@@ -1,0 +1,147 @@
+"""Moving the polygons: their own forces join the contact forces, and one Euler step follows."""
+
+import math
+
+import numpy as np
+
+from polyhoop_mpi._compile.jit import inline, task
+from polyhoop_mpi._compile.lane_memory import load, load_points, store_points
+from polyhoop_mpi._compile.lanes import (
+    WIDTH,
+    Vectors,
+    dot,
+    lane_numbers,
+    largest,
+    maximum,
+    multiply_add,
+    perp,
+    preceding,
+    select,
+    splat,
+    vectors,
+)
+from polyhoop_mpi._compile.native import prefetch
+from polyhoop_mpi._kernels.contacts.sections import review
+from polyhoop_mpi._kernels.mechanics import activity, hoop
+from polyhoop_mpi._kernels.mechanics.shape import (
+    has_run_away,
+    is_shaking,
+    measure,
+    meets_fate,
+    wrap,
+)
+from polyhoop_mpi._state.world import NONE, Record, World
+
+_LOOKAHEAD = 256
+
+
+@inline
+def _edges(position: np.ndarray, vertex: int) -> Vectors:
+    return load_points(position, vertex + 1) - load_points(position, vertex)
+
+
+@inline
+def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> float:
+    """Update velocities and positions, and return the top speed. `plain`: no bending, no fluid.
+
+    The outline is updated in place, so what lies behind a vertex is carried along, not read.
+    """
+    position, velocity, force, l0 = world.position, world.velocity, world.force, world.rest_length
+    first, size, dt, c_v, k_b = slot.first, polygon.size, world.model.dt, polygon.c_v, polygon.k_b
+    slack_tension = polygon.gamma + polygon.tension_offset - polygon.k_l
+    stiffness = polygon.k_l * hoop.rest_scale(polygon, slot.rest_sum)
+    suction = 0.5 * polygon.k_a * (polygon.area - polygon.target_area)
+    rho_g_phi, rho_c_d = polygon.rho * world.model.g * polygon.phase, polygon.rho * polygon.c_d
+    body_x, body_y = activity.body_force(polygon)
+
+    top_speed_squared = (world.model.stride_limit / dt) ** 2
+
+    last = first + size - WIDTH
+    e = _edges(position, last)
+    pull = e * hoop.tension_by_length(slack_tension, stiffness, e, load(l0, last))
+    if not plain and k_b != 0.0:
+        pull += hoop.bending_pull(k_b, _edges(position, last - 1), e, _edges(position, last + 1))
+
+    fastest, index, count = splat(0.0), lane_numbers(), splat(size)
+    i = first + 0  # as an int64, like the sums that follow
+    e_ahead = _edges(position, i)
+    tension_ahead = hoop.tension_by_length(slack_tension, stiffness, e_ahead, load(l0, i))
+    while i < first + size:
+        e_earlier, pull_earlier, e, tension = e, pull, e_ahead, tension_ahead
+        # The root and the division are slow, so they start one round before they are needed.
+        e_ahead, l0_ahead = _edges(position, i + WIDTH), load(l0, i + WIDTH)
+        tension_ahead = hoop.tension_by_length(slack_tension, stiffness, e_ahead, l0_ahead)
+        r, v = load_points(position, i), load_points(velocity, i)
+        prefetch(position, 2 * i + _LOOKAHEAD)
+        prefetch(velocity, 2 * i + _LOOKAHEAD)
+        prefetch(force, 2 * i + _LOOKAHEAD)
+        e_before = preceding(e_earlier, e)
+        n = perp(e_before + e)
+        pull = e * tension
+        f = load_points(force, i) + vectors(body_x, body_y)
+        f = multiply_add(-c_v, v, multiply_add(suction, n, f))
+        if not plain:
+            if k_b != 0.0:
+                pull += hoop.bending_pull(k_b, e_before, e, _edges(position, i + 1))
+            if polygon.rho != 0.0:
+                f += hoop.buoyancy(rho_g_phi, r.y, e_before, e, n) + hoop.drag(rho_c_d, v, n)
+        v = multiply_add(dt, f + (pull - preceding(pull_earlier, pull)), v)
+        store_points(velocity, i, v)
+        sound = dot(v, v) <= top_speed_squared  # the others stay put, to be looked at
+        store_points(position, i, select(sound, multiply_add(dt, v, r), r))
+        store_points(force, i, vectors(0.0, 0.0))
+        fastest = maximum(select(index < count, select(sound, dot(v, v), math.inf), 0.0), fastest)
+        index += WIDTH
+        i += WIDTH
+    return math.sqrt(largest(fastest))
+
+
+@inline
+def _move(world: World, row: int, worker: Record) -> None:
+    polygon, slot, force = world.polygons[row], world.slots[row], world.force
+    first, size = slot.first, polygon.size
+    for axis in range(2):  # the closing edge ends at the copy of the first vertex
+        force[2 * first + axis] += force[2 * (first + size) + axis]
+        force[2 * (first + size) + axis] = 0.0
+    if polygon.kT > 0.0:
+        activity.add_thermal_noise(world, polygon, first)
+    activity.add_user_forces(world, row, first)
+
+    if polygon.k_b == 0.0 and polygon.rho == 0.0:
+        stride = world.model.dt * _integrate(world, polygon, slot, True)
+    else:
+        stride = world.model.dt * _integrate(world, polygon, slot, False)
+    wrap(world.position, first, size)
+    wrap(world.velocity, first, size)
+    first_kink = measure(world, polygon, slot) and not slot.kinked
+    activity.grow(polygon, world.model.dt)
+    if (polygon.D_r > 0.0) | (polygon.tension_noise > 0.0) | (polygon.tension_offset != 0.0):
+        activity.fluctuate(world, polygon)
+
+    too_fast = stride > world.model.resolved_stride and (
+        stride == math.inf or is_shaking(world, polygon, slot)
+    )
+    slot.runaway = slot.misshapen and not too_fast and has_run_away(world, polygon, slot)
+    if too_fast or slot.runaway:
+        if worker.blown_up == NONE or polygon.id < worker.blown_up:
+            worker.blown_up = polygon.id
+        review(world, row, worker, True)
+        return
+    slot.leeway -= stride
+    if slot.leeway < 0.0 or first_kink:
+        slot.kinked |= first_kink
+        review(world, row, worker, first_kink)
+    if slot.misshapen or meets_fate(polygon):
+        slot.next_flagged, worker.flagged = worker.flagged, row
+
+
+@task
+def move(world: World, thread: int) -> None:
+    """Advance one thread's polygons by dt, and leave their forces at zero."""
+    worker = world.workers[thread]
+    worker.flagged = worker.strayed = worker.blown_up = NONE
+    row = worker.polygon
+    while row >= 0:
+        if world.polygons[row].size and not world.polygons[row].rigid:
+            _move(world, row, worker)
+        row = world.slots[row].next

@@ -1,1 +1,0 @@
-"""Generated ensembles and the ready examples."""

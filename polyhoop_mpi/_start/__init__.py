@@ -1,0 +1,1 @@
+"""Where a starting state comes from, and what is checked before it is used."""

@@ -1,0 +1,121 @@
+"""From bare outlines, or the polygons of an earlier run, to the starting state of a case."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._start.assignment import CANDIDATE, UNASSIGNED, assign_types
+from polyhoop_mpi._state import geometry
+from polyhoop_mpi._state.ensemble import Ensemble, Outlines, offsets_of
+from polyhoop_mpi._state.fields import MATERIAL, NO_POLYGON, POLYGON, VERTEX
+from polyhoop_mpi._state.randomness import Purpose, Steps, uniforms
+
+
+def populate(outlines: Outlines, case: Case, total: int) -> Ensemble:
+    """Polygons at rest. For an input in several parts, go through `start.starting_source`."""
+    points, offsets = np.ascontiguousarray(outlines.points, float), offsets_of(outlines.sizes)
+    polygons = np.zeros(len(outlines.sizes), POLYGON)
+    polygons["id"], polygons["size"] = outlines.ids, outlines.sizes
+    polygons["phase"], polygons["rigid"] = outlines.phase, _rigid(outlines, case)
+    polygons["type"] = _types(outlines, case, total)
+    polygons["area"] = polygons["target_area"] = geometry.areas(points, offsets)
+    for name in MATERIAL:
+        polygons[name] = np.array(case.by_type(name))[polygons["type"]]
+    draw_growth(polygons, case, 0)
+    polygons["polarity"] = 2 * math.pi * uniforms(case.seed, outlines.ids, 0, Purpose.POLARITY)
+    polygons["mother"] = NO_POLYGON
+    vertices = np.zeros(len(points), VERTEX)
+    vertices["position"] = points
+    vertices["rest_length"] = geometry.edge_lengths(points, offsets)
+    return Ensemble(polygons, vertices)
+
+
+def draw_growth(polygons: np.ndarray, case: Case, step: Steps) -> None:
+    """Give each polygon a new `alpha` and `A_max` from its type's laws, in place."""
+    order, steps = np.argsort(polygons["type"]), np.broadcast_to(step, len(polygons))
+    types, starts = np.unique(polygons["type"][order], return_index=True)
+    for index, rows in zip(types.tolist(), np.split(order, starts[1:]), strict=False):
+        own, draw = case.types[index].values, (case.seed, polygons["id"][rows], steps[rows])
+        alpha, A_max = own.get("alpha", case.alpha), own.get("A_max", case.A_max)
+        polygons["alpha"][rows] = alpha.draw(*draw, Purpose.ALPHA)
+        polygons["A_max"][rows] = A_max.draw(*draw, Purpose.A_MAX, own.get("A_min", case.A_min))
+
+
+def adopt(
+    ensemble: Ensemble, old_case: Case, new_case: Case, time: float, types: np.ndarray | None = None
+) -> Ensemble:
+    """Make polygons that were saved at `time` the start of a new run, in place.
+
+    A polygon keeps each of its own values unless the new case changes or gives that parameter for
+    it. Of a law that is given again, it keeps what it drew at birth.
+    It keeps the type of the same name, unless `types` are given.
+    """
+    polygons = ensemble.polygons
+    old_types = polygons["type"].copy()
+    if types is None:
+        types = np.maximum(type_mapping(old_case, new_case), 0)[old_types]
+    born = polygons.copy()
+    draw_growth(born, old_case, np.rint(np.maximum(born["birth_time"], 0) / old_case.dt))
+    polygons["type"] = types
+    fresh = polygons.copy()
+    draw_growth(fresh, new_case, 0)
+    moves, move_of = np.unique([old_types, types], axis=1, return_inverse=True)
+    for name in (*MATERIAL, "alpha", "A_max"):
+        before, after = old_case.by_type(name), new_case.by_type(name)
+        changed = np.array([before[old] != after[new] for old, new in moves.T], bool)[
+            move_of.ravel()
+        ]
+        given = np.array([new_case.gives(kind.key(name)) for kind in new_case.types])[types]
+        if name in MATERIAL:
+            fresh[name] = np.array(after)[types]
+        else:
+            given &= polygons[name] != born[name]
+        polygons[name][changed | given] = fresh[name][changed | given]
+    polygons["tension_offset"][polygons["tension_noise"] == 0] = 0
+    polygons["rigid"] = adopted_rigid(polygons, old_case, new_case)
+    ensemble.vertices["velocity"][np.repeat(polygons["rigid"] == 1, polygons["size"])] = 0
+    polygons["birth_time"] -= time
+    polygons["age_origin"] -= time
+    return ensemble
+
+
+def type_mapping(old_case: Case, new_case: Case) -> np.ndarray:
+    """For each old type, the new one of the same name, or UNASSIGNED."""
+    index = {cell_type.name: i for i, cell_type in enumerate(new_case.types) if i}
+    return np.array([index.get(cell_type.name, UNASSIGNED) for cell_type in old_case.types])
+
+
+def adopted_rigid(polygons: np.ndarray, old_case: Case, new_case: Case) -> np.ndarray:
+    """Walls stay walls, unless the new case itself gives a lower `rigid`."""
+    released = (polygons["id"] < old_case.rigid) & ("rigid" in new_case.places)
+    return ((polygons["rigid"] == 1) & ~released) | (polygons["id"] < new_case.rigid)
+
+
+def type_rules(case: Case) -> dict[int, dict[str, Any]]:
+    return {i: cell_type.rule for i, cell_type in enumerate(case.types) if cell_type.rule}
+
+
+def candidates_of(outlines: Outlines, case: Case) -> np.ndarray:
+    """What the rules for types need to know of each outline."""
+    candidates = np.zeros(len(outlines.sizes), CANDIDATE)
+    candidates["id"], candidates["rigid"] = outlines.ids, _rigid(outlines, case)
+    candidates["type"] = UNASSIGNED if outlines.type is None else outlines.type
+    points = np.ascontiguousarray(outlines.points, float)
+    candidates["centroid"] = geometry.centroids(points, offsets_of(outlines.sizes))
+    return candidates
+
+
+def _rigid(outlines: Outlines, case: Case) -> np.ndarray:
+    rigid = np.asarray(outlines.ids) < case.rigid
+    return rigid if outlines.rigid is None else rigid | (np.asarray(outlines.rigid) != 0)
+
+
+def _types(outlines: Outlines, case: Case, total: int) -> np.ndarray | int:
+    rules = type_rules(case)
+    if not rules or (outlines.type is not None and UNASSIGNED not in outlines.type):
+        return 0 if outlines.type is None else np.maximum(outlines.type, 0)
+    if len(outlines.sizes) < total and any({"count", "fraction"} & set(r) for r in rules.values()):
+        raise RuntimeError("counts and fractions need the whole input: use starting_source")
+    return assign_types(candidates_of(outlines, case), case, rules, int)

@@ -1,0 +1,97 @@
+"""Polygons as packed arrays: how they pass between files, ranks and the engine."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from polyhoop_mpi._state.fields import POLYGON, VERTEX
+
+# Large ensembles travel in parts of about this many vertices, so that copies stay small.
+PART_VERTICES = 1 << 16
+
+
+def offsets_of(sizes: np.ndarray) -> np.ndarray:
+    """Where each run starts in a packed array, with the total at the end."""
+    offsets = np.zeros(len(sizes) + 1, np.int64)
+    np.cumsum(sizes, out=offsets[1:])
+    return offsets
+
+
+def ranges(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The indices of all the runs, one run after another."""
+    offsets = offsets_of(sizes)
+    return np.repeat(starts - offsets[:-1], sizes) + np.arange(offsets[-1])
+
+
+def parts(sizes: np.ndarray) -> Iterator[slice]:
+    """Cut a sequence of polygons into slices of about PART_VERTICES vertices."""
+    offsets = offsets_of(sizes)
+    start = 0
+    while start < len(sizes):
+        stop = min(int(np.searchsorted(offsets, offsets[start] + PART_VERTICES)), len(sizes))
+        yield slice(start, stop)
+        start = stop
+
+
+@dataclass
+class Outlines:
+    """Bare counter-clockwise shapes, from a file or a generator, before they get a material."""
+
+    points: np.ndarray  # (vertices, 2), outline after outline
+    sizes: np.ndarray  # vertices of each outline
+    ids: np.ndarray  # index of each outline in the whole input
+    phase: np.ndarray  # +1 or -1
+    rigid: np.ndarray | None = None  # in addition to the case's first `rigid` polygons
+    type: np.ndarray | None = None  # index into the case's types; -1 leaves it to their rules
+
+
+@dataclass
+class Ensemble:
+    """Whole polygons with all their state."""
+
+    polygons: np.ndarray  # of POLYGON
+    vertices: np.ndarray  # of VERTEX, outline after outline
+
+    @classmethod
+    def join(cls, pieces: Sequence["Ensemble"]) -> "Ensemble":
+        if not pieces:
+            return cls(np.zeros(0, POLYGON), np.zeros(0, VERTEX))
+        return cls(
+            np.concatenate([piece.polygons for piece in pieces], dtype=POLYGON),
+            np.concatenate([piece.vertices for piece in pieces], dtype=VERTEX),
+        )
+
+    @property
+    def offsets(self) -> np.ndarray:
+        return offsets_of(self.polygons["size"])
+
+    def __len__(self) -> int:
+        return len(self.polygons)
+
+    def take(self, chosen: np.ndarray | Sequence[int] | slice) -> "Ensemble":
+        """A copy of the chosen polygons."""
+        rows = np.arange(len(self))[chosen]
+        polygons = self.polygons[rows]
+        return Ensemble(polygons, self.vertices[ranges(self.offsets[rows], polygons["size"])])
+
+
+# This rank's share of the starting state, in parts. Which rank yields which polygon is free.
+# It is called twice (to place the strips, then to fill them) and must not communicate.
+Source = Callable[[], Iterator[Ensemble]]
+
+
+@dataclass
+class Snapshot:
+    """This rank's share of the state at one step, valid until the engine is next used."""
+
+    step: int
+    time: float
+    polygons: np.ndarray  # of POLYGON
+    # One value a polygon: perimeter, neighbors, age, rank, pressure, shape_index, centroid (n, 2).
+    derived: dict[str, np.ndarray]
+    vertices: Callable[[slice], np.ndarray]  # the VERTEX rows of polygons[slice]
+    contacts: np.ndarray  # (n, 2) ids of neighbours, smaller first; each pair on one rank only
+    crossings: np.ndarray  # of CROSSING; each on one rank only
+    events: np.ndarray  # of EVENT, since they were last cleared; each on one rank only
+    energy: dict[str, float]  # by term, of the whole ensemble; the same on all ranks

@@ -1,0 +1,1 @@
+"""Loading, checking and compiling the functions that users write."""
