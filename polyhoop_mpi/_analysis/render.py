@@ -3,8 +3,8 @@
 import math
 import shutil
 import tempfile
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from polyhoop_mpi._analysis.arrays import kept_open
@@ -40,17 +40,10 @@ def render(
     folder for a picture of each and a movie. By default it is the folder that they lie in.
     """
     comm, source = comm or serial(), Path(source)
-    paths, kind = [], ""
     with comm.agreeing():
         require_plotting()
         _check_options(size, limits, view, fps)
-        if comm.rank == 0:  # alone, since nodes may differ on what exists
-            paths = names.find_frames(source, frames)
-            out = Path(out) if out is not None else source.parent if source.is_file() else source
-            kind = "" if out.is_dir() else out.suffix.lower()
-            _check_format(out, kind)
-    out, kind = comm.broadcast((out, kind))
-    paths = comm.broadcast(paths[-1:] if kind == ".png" else paths)
+    paths, out, kind = comm.on_first(lambda: _plan(source, frames, out))
 
     from polyhoop_mpi._analysis.movie import write_movie
     from polyhoop_mpi._analysis.picture import draw
@@ -69,13 +62,8 @@ def render(
 
     with ExitStack() as cleanup:
         folder, drawn = out, {}
-        with comm.agreeing(), reporting(out):
-            if kind in _MOVIES and comm.rank == 0:
-                # Beside the movie, since other nodes cannot see this one's /tmp.
-                out.parent.mkdir(parents=True, exist_ok=True)
-                scratch = tempfile.TemporaryDirectory(prefix=".pictures", dir=out.parent)
-                folder = Path(cleanup.enter_context(scratch))
-        folder = comm.broadcast(folder)
+        if kind in _MOVIES:
+            folder = comm.on_first(lambda: cleanup.enter_context(_scratch_beside(out)))
         with comm.agreeing():
             for path in surveys:
                 name = path.name.removesuffix(names.SUFFIX) + ".png"
@@ -89,12 +77,31 @@ def render(
         written = pictures = [drawn[path] for path in paths if path in drawn]
         if pictures and (kind in _MOVIES or len(pictures) > 1):
             written = [out] if kind in _MOVIES else [*pictures, out / "movie.gif"]
-            with comm.agreeing():
-                if comm.rank == 0:
-                    write_movie(written[-1], pictures, fps)
+            comm.on_first(lambda: write_movie(written[-1], pictures, fps))
     damage = [message for share in comm.allgather(damage) for message in share]
     report_damage(damage, "drawn" if written else None)
     return written
+
+
+def _plan(
+    source: Path, frames: Sequence[int] | None, out: Path | None
+) -> tuple[list[Path], Path, str]:
+    """The frames to draw, where they go, and that path's suffix if it is a file."""
+    paths = names.find_frames(source, frames)
+    out = Path(out) if out is not None else source.parent if source.is_file() else source
+    kind = "" if out.is_dir() else out.suffix.lower()
+    _check_format(out, kind)
+    return paths[-1:] if kind == ".png" else paths, out, kind
+
+
+@contextmanager
+def _scratch_beside(movie: Path) -> Iterator[Path]:
+    """Other nodes cannot see this one's /tmp."""
+    with reporting(movie):
+        movie.parent.mkdir(parents=True, exist_ok=True)
+        scratch = tempfile.TemporaryDirectory(prefix=".pictures", dir=movie.parent)
+    with scratch as folder:
+        yield Path(folder)
 
 
 def _check_options(

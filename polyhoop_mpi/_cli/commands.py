@@ -13,7 +13,6 @@ from polyhoop_mpi._cli.arguments import COMMANDS, PROGRAM
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._simulation.console import Console
-from polyhoop_mpi._simulation.job import on_first_rank
 from polyhoop_mpi._start.catalog import examples, write_example
 
 if TYPE_CHECKING:
@@ -93,7 +92,7 @@ def _examples(_arguments: Namespace, _comm: Communicator) -> str:
 
 
 def _init(arguments: Namespace, comm: Communicator) -> str:
-    path = on_first_rank(comm, lambda: write_example(arguments.name, arguments.folder))
+    path = comm.on_first(lambda: write_example(arguments.name, arguments.folder))
     return f"Wrote {path}. Edit it, then run: {PROGRAM} {shlex.quote(str(path))}"
 
 
@@ -116,7 +115,7 @@ def _export(arguments: Namespace, comm: Communicator) -> str:
     from polyhoop_mpi._analysis.spreadsheets import export
 
     source, frames, out = arguments.source, arguments.frames, arguments.out
-    return _wrote(on_first_rank(comm, lambda: export(source, frames=frames, out=out)))
+    return _wrote(comm.on_first(lambda: export(source, frames=frames, out=out)))
 
 
 def _wrote(paths: Sequence[Path]) -> str:

@@ -11,7 +11,7 @@ import os
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
@@ -168,6 +168,14 @@ class Communicator:
         if culprit[0] < self.size:
             copy = self.broadcast(error, int(culprit[0]))
             raise error if error is not None and culprit[0] == self.rank else copy
+
+    def on_first(self, work: Callable[[], Value]) -> Value:
+        """Rank 0 does the work for all, who get its result or its error."""
+        value = None
+        with self.agreeing():
+            if self.rank == 0:
+                value = work()
+        return self.broadcast(value)
 
     def abort(self, status: int) -> NoReturn:
         """End every rank of the job, whatever the others are doing."""

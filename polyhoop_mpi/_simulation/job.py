@@ -4,27 +4,11 @@ import functools
 import signal
 import sys
 import time
-from collections.abc import Callable
 from types import TracebackType
-from typing import TYPE_CHECKING, TypeVar
 
 from polyhoop_mpi._parallel.environment import find_launcher
 
-if TYPE_CHECKING:
-    from polyhoop_mpi._parallel.communicator import Communicator
-
-Value = TypeVar("Value")
-
 _SECONDS_FOR_RANK_0 = 2.0
-
-
-def on_first_rank(comm: "Communicator", find: Callable[[], Value]) -> Value:
-    """Collective. Rank 0 finds the value for all, so that they cannot disagree."""
-    value = None
-    with comm.agreeing():
-        if comm.rank == 0:
-            value = find()
-    return comm.broadcast(value)
 
 
 @functools.cache  # only once

@@ -172,11 +172,13 @@ class Recording:
 
     def _summary_is_current(self) -> bool:
         """If so, a job that makes no step leaves the figures of the one that did."""
-        step = None
-        if self._comm.rank == 0:
+
+        def last_step() -> object:
             with contextlib.suppress(OSError, ValueError, LookupError, TypeError):
-                step = json.loads((self._folder.path / names.SUMMARY).read_bytes())["last_step"]
-        return self._comm.broadcast(step) == self.saved_step
+                return json.loads((self._folder.path / names.SUMMARY).read_bytes())["last_step"]
+            return None
+
+        return self._comm.on_first(last_step) == self.saved_step
 
     def _conclude(self, outcome: Outcome) -> None:
         engine = self._driver.engine

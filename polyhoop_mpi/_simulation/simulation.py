@@ -24,7 +24,7 @@ from polyhoop_mpi._parallel.roll_call import discord, roll_call
 from polyhoop_mpi._simulation import stopping, values
 from polyhoop_mpi._simulation.console import Console
 from polyhoop_mpi._simulation.driver import Callback, Driver
-from polyhoop_mpi._simulation.job import abort_on_uncaught_errors, on_first_rank
+from polyhoop_mpi._simulation.job import abort_on_uncaught_errors
 from polyhoop_mpi._simulation.recording import Recording
 from polyhoop_mpi._start import origin
 
@@ -91,7 +91,7 @@ class Simulation:
             Console(comm).warn(discord("Simulation()", other))
             threads = comm.broadcast(threads)
         threads = None if threads is None else _whole(threads, "threads", 1)
-        self._driver = Driver(on_first_rank(comm, find), comm, threads)
+        self._driver = Driver(comm.on_first(find), comm, threads)
         self._saved_steps: dict[Path, int | None] = {}  # for the folder that it last ran to
         self._late_signal: str | None = None  # it came as a run ended, and is for the next
 
@@ -149,8 +149,8 @@ class Simulation:
         engine, comm, case = self._driver.engine, self._driver.comm, self._driver.case
         if comm.broadcast(ids is None):
             ids = engine.ids()
-        chosen, changes = on_first_rank(
-            comm, lambda: values.changes_for(name, value, np.asarray(ids), case, engine.step)
+        chosen, changes = comm.on_first(
+            lambda: values.changes_for(name, value, np.asarray(ids), case, engine.step)
         )
         if len(chosen) and "type" not in changes and np.isin(chosen, engine.rigid_ids()).all():
             self._driver.console.warn(f"set({name!r}): has no effect on rigid polygons")
@@ -221,7 +221,7 @@ class Simulation:
             raise InputError(f"run: walltime must be a number of seconds, not {walltime!r}")
         if frames is not None:
             driver.case = dataclasses.replace(driver.case, frames=_whole(frames, "frames", 0))
-        home = on_first_rank(driver.comm, path.resolve)  # the others must not look too early
+        home = driver.comm.on_first(path.resolve)  # the others must not look too early
         known_step = None if overwrite else self._saved_steps.get(home)
         goes_on = resume or known_step is not None
         mode: Mode = "overwrite" if overwrite else "resume" if goes_on else "fresh"
@@ -242,8 +242,7 @@ class Simulation:
         if outcome is Outcome.INTERRUPTED:
             # Whatever follows in the script expects a finished run.
             raise KeyboardInterrupt if hasattr(sys, "ps1") else SystemExit(stopping.STOPPED)
-        return on_first_rank(
-            driver.comm,
+        return driver.comm.on_first(
             lambda: Run(path)._up_to(folder.resume_path) if folder.is_ahead else Run(path),
         )
 

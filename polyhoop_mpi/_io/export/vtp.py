@@ -27,11 +27,8 @@ class _Array(NamedTuple):
 
 def convert(source: Path, comm: Communicator, triangulate: bool = False) -> Path:
     """Collective. Write a VTP file beside each frame. Returns the .pvd, or a lone frame's VTP."""
-    source, frames = Path(source), []
-    with comm.agreeing():
-        if comm.rank == 0:
-            frames = names.find_frames(source)
-    frames = comm.broadcast(frames)
+    source = Path(source)
+    frames = comm.on_first(lambda: names.find_frames(source))
     written: list[tuple[float, str]] = []
     damage: list[str] = []
     with comm.agreeing():
@@ -43,9 +40,8 @@ def convert(source: Path, comm: Communicator, triangulate: bool = False) -> Path
                 written.append((file.header().time, target.name))
     written = sorted(entry for share in comm.allgather(written) for entry in share)
     is_series = frames != [source]
-    with comm.agreeing():
-        if comm.rank == 0 and is_series and written:
-            _write_collection(source / names.COLLECTION, written)
+    if is_series and written:
+        comm.on_first(lambda: _write_collection(source / names.COLLECTION, written))
     damage = [message for share in comm.allgather(damage) for message in share]
     report_damage(damage, "converted" if written else None)
     return source / names.COLLECTION if is_series else _vtp_path(source)

@@ -70,11 +70,7 @@ class RunFolder:
         # The checkpoint's events, which belong in the next frame.
         self._carried = np.zeros(0, EVENT)
         try:
-            found: tuple[list[Path], bool] = ([], False)
-            with comm.agreeing():
-                if comm.rank == 0:
-                    found = self._open(mode, input)
-            frames, has_checkpoint = comm.broadcast(found)
+            frames, has_checkpoint = comm.on_first(lambda: self._open(mode, input))
             if mode == "resume":
                 self._choose_state(frames, has_checkpoint)
                 self._go_back_to(last_frame, frames)
@@ -171,9 +167,8 @@ class RunFolder:
         raise InputError(f"{previous}. Nothing was changed")
 
     def _carry_events(self) -> None:
-        with self._comm.agreeing():
-            if self._comm.rank == 0:
-                self._carried = read_events(self._home / names.CHECKPOINT)
+        events = self._comm.on_first(lambda: read_events(self._home / names.CHECKPOINT))
+        self._carried = events[: len(events) * (self._comm.rank == 0)]
 
     def frame_path(self, number: int) -> Path:
         return names.frame_path(self.path, number)
@@ -181,8 +176,7 @@ class RunFolder:
     def write_frame(self, snapshot: Snapshot, case: "Case", number: int) -> Path:
         self._write(names.frame_path(self._home, number), snapshot, case, number)
         self._number, self._carried = number, self._carried[:0]
-        if self._comm.rank == 0:
-            discard(self._home / names.CHECKPOINT)
+        self._comm.on_first(lambda: discard(self._home / names.CHECKPOINT))
         return self.frame_path(number)
 
     def write_checkpoint(self, snapshot: Snapshot, case: "Case") -> Path:
@@ -197,11 +191,12 @@ class RunFolder:
         return self.path / names.WRECK
 
     def write_summary(self, summary: Mapping[str, object]) -> None:
+        def write() -> None:
+            with replacing(self._home / names.SUMMARY) as temporary:
+                temporary.write_text(json.dumps(summary, indent=2) + "\n")
+
         self._make_way()
-        with self._comm.agreeing():
-            if self._comm.rank == 0:
-                with replacing(self._home / names.SUMMARY) as temporary:
-                    temporary.write_text(json.dumps(summary, indent=2) + "\n")
+        self._comm.on_first(write)
 
     def _write(self, path: Path, snapshot: Snapshot, case: "Case", number: int) -> None:
         self._make_way()
@@ -215,13 +210,15 @@ class RunFolder:
         self._claim.confirm()
 
     def _make_way(self) -> None:
-        with self._comm.agreeing(), reporting(self.path):
-            if self._comm.rank == 0:
-                self._confirm()
-                for path in self._obsolete:
-                    path.unlink(missing_ok=True)
-                for path in self._damaged:
-                    os.replace(path, path.with_name(path.name + names.DAMAGED))
+        @reporting(self.path)
+        def clear() -> None:
+            self._confirm()
+            for path in self._obsolete:
+                path.unlink(missing_ok=True)
+            for path in self._damaged:
+                os.replace(path, path.with_name(path.name + names.DAMAGED))
+
+        self._comm.on_first(clear)
         self._obsolete, self._damaged = [], []
 
     def close(self) -> None:

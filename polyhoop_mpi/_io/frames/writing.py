@@ -15,7 +15,7 @@ from polyhoop_mpi._io.frames import layout, skeleton
 from polyhoop_mpi._io.frames.blocks import Extent, write_together
 from polyhoop_mpi._io.frames.layout import Shapes, Share
 from polyhoop_mpi._io.frames.restart import verify_frame
-from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._parallel.communicator import Communicator, Value
 from polyhoop_mpi._state.ensemble import Snapshot
 from polyhoop_mpi._state.fields import VERTEX_FIELDS
 
@@ -54,11 +54,7 @@ def write_frame(
         draft.seal()
         if read_back or uses_mpio:
             draft.read_back()
-        with comm.agreeing(), files.reporting(path):
-            if comm.rank == 0:
-                before_rename()
-                os.replace(draft.temporary, path)
-                files.sync_folder(path.parent)
+        draft.publish(before_rename)
     except BaseException:
         files.discard(draft.temporary)
         raise
@@ -73,15 +69,27 @@ class _Draft:
         self._skeleton = skeleton.Skeleton(0, {}, [])
         self._sums: Counter[str] = Counter()
 
+    def _on_first(self, work: Callable[[], Value]) -> Value:
+        return self._comm.on_first(files.reporting(self._path)(work))
+
     def create(self, attributes: dict[str, dict[str, object]]) -> None:
-        with self._comm.agreeing(), files.reporting(self._path):
-            if self._comm.rank == 0:
-                # The checksums come first, so that they lie in the block that this rank writes.
-                table: Shapes = {layout.CHECKSUMS: ((len(self._shapes) + 1,), layout.CHECKSUM)}
-                self._skeleton = skeleton.create_skeleton(table | self._shapes, attributes)
-                self.temporary.touch(exist_ok=False)
-        size, starts = self._comm.broadcast(self._skeleton[:2])
+        def plan() -> tuple[int, dict[str, int]]:
+            # The checksums come first, so that they lie in the block that rank 0 writes.
+            table: Shapes = {layout.CHECKSUMS: ((len(self._shapes) + 1,), layout.CHECKSUM)}
+            self._skeleton = skeleton.create_skeleton(table | self._shapes, attributes)
+            self.temporary.touch(exist_ok=False)
+            return self._skeleton.size, self._skeleton.starts
+
+        size, starts = self._on_first(plan)
         self._skeleton = self._skeleton._replace(size=size, starts=starts)
+
+    def publish(self, before_rename: Callable[[], None]) -> None:
+        def rename() -> None:
+            before_rename()
+            os.replace(self.temporary, self._path)
+            files.sync_folder(self._path.parent)
+
+        self._on_first(rename)
 
     def is_on_nfs(self) -> bool:
         files.refresh(self.temporary)
@@ -107,10 +115,7 @@ class _Draft:
         return Extent(offset, share.length * width, read)
 
     def fill_through_mpio(self, shares: Iterable[Share]) -> None:
-        with self._comm.agreeing(), files.reporting(self._path):
-            if self._comm.rank == 0:
-                os.truncate(self.temporary, self._skeleton.size)
-                self._write_alone(self._skeleton.structure)
+        self._on_first(lambda: self._write_alone(self._skeleton.structure))
         with (
             self._comm.agreeing(),
             files.reporting(self._path),
@@ -132,14 +137,15 @@ class _Draft:
         """Write one checksum a dataset. The last row guards the rows before it."""
         own = np.array([self._sums[name] % 2**64 for name in self._shapes], np.uint64)
         rows = list(zip(self._shapes, self._comm.sum(own).tolist(), strict=True))
-        with self._comm.agreeing(), files.reporting(self._path):
-            if self._comm.rank == 0:
-                rows.append((layout.CHECKSUMS, layout.checksum(np.array(rows, layout.CHECKSUM))))
-                table = bytearray(np.array(rows, layout.CHECKSUM).tobytes())
-                self._write_alone([(self._skeleton.starts[layout.CHECKSUMS], table)])
+        rows.append((layout.CHECKSUMS, layout.checksum(np.array(rows, layout.CHECKSUM))))
+        table = bytearray(np.array(rows, layout.CHECKSUM).tobytes())
+        self._on_first(
+            lambda: self._write_alone([(self._skeleton.starts[layout.CHECKSUMS], table)])
+        )
 
     def _write_alone(self, writes: list[tuple[int, bytearray]]) -> None:
         with open(self.temporary, "r+b", buffering=0) as file:
+            file.truncate(self._skeleton.size)
             for offset, data in writes:
                 files.write_at(file.fileno(), data, offset)
             os.fsync(file.fileno())
