@@ -9,13 +9,31 @@ from typing import Any
 HERE = Path(__file__).resolve().parent
 
 
+def launcher(ranks: int) -> list[str]:
+    beside_python = Path(sys.executable).with_name("mpirun")
+    mpirun = str(beside_python) if beside_python.exists() else "mpirun"
+    return [mpirun, "-n", str(ranks)] if ranks > 1 else []
+
+
 def measure(kind: str, ranks: int = 1, **options: Any) -> Any:
     """The result of the function `kind` of measure.py."""
-    beside_python = Path(sys.executable).with_name("mpirun")
-    launcher = [str(beside_python) if beside_python.exists() else "mpirun", "-n", str(ranks)]
     command = [sys.executable, str(HERE / "measure.py"), kind, json.dumps(options)]
-    output = subprocess.check_output([*launcher, *command] if ranks > 1 else command, text=True)
+    output = subprocess.check_output([*launcher(ranks), *command], text=True)
     return json.loads(output.splitlines()[-1])
+
+
+def checked_out(revision: str) -> Path:
+    """A folder that holds the package as it was in a git revision."""
+    git = ["git", "-C", str(HERE.parent)]
+    commit = subprocess.check_output(
+        [*git, "rev-parse", f"{revision}^{{commit}}"], text=True
+    ).strip()
+    folder = HERE / "work" / commit
+    if not folder.exists():
+        archive = subprocess.check_output([*git, "archive", commit, "polyhoop_mpi"])
+        folder.mkdir(parents=True)
+        subprocess.run(["tar", "-x", "-C", str(folder)], input=archive, check=True)
+    return folder
 
 
 def require_grown_tissue() -> None:

@@ -5,15 +5,17 @@ import contextlib
 import numpy as np
 
 from polyhoop_mpi._case.reader import load_case
-from polyhoop_mpi._engine import phases
+from polyhoop_mpi._engine.contact_pass import add_contacts
 from polyhoop_mpi._engine.engine import Engine
+from polyhoop_mpi._engine.step import move_all
 from polyhoop_mpi._kernels.storage.arranging import lay_out
 from polyhoop_mpi._kernels.storage.polygons import deposit, extract, live_rows, vertices_of
 from polyhoop_mpi._parallel.communicator import serial
 from polyhoop_mpi._start.off_input import read_off
 from polyhoop_mpi._start.populate import populate
 from polyhoop_mpi._start.sources import starting_source
-from polyhoop_mpi._state.ensemble import Ensemble, Outlines
+from polyhoop_mpi._state.ensemble import Ensemble, Outlines, ranges
+from polyhoop_mpi._state.world import NONE
 
 # No growth, division or remeshing.
 FIXED_MESH = {"alpha": 0.0, "A_max": np.inf, "l_min": 0.0, "l_max": 100.0}
@@ -58,14 +60,25 @@ def forces_of(engine):
     """
     world = engine._world
     rows = live_rows(world)
-    rows = rows[np.argsort(world.polygons["id"][rows])]
-    before, tally = extract(world, rows), world.tally.copy()
-    phases.add_interior_contacts(world)
-    phases.finish_step(world)
+    rows = rows[np.argsort(world.polygons.state["id"][rows])]
+    before = extract(world, rows)
+    add_contacts(world)
+    move_all(world)
     change = vertices_of(world, rows)["velocity"] - before.vertices["velocity"]
-    for name in ("step", "blown_up"):
-        world.tally[name] = tally[name]
-    world.polygons["size"][rows] = 0
+    world.blow_up.id, world.polygons.state["size"][rows] = NONE, 0
     deposit(world, before)
     lay_out(world, 1)
-    return change / world.model["dt"]
+    return change / world.model.dt
+
+
+def contact_forces_of(engine):
+    """The ensemble, and the contact forces that the next step will find already added."""
+    world = engine._world
+    add_contacts(world)
+    rows = live_rows(world, rigid=True)
+    ensemble, force = extract(world, rows), world.vertices.force.reshape(-1, 2)
+    first, sizes = world.polygons.slots["first"][rows].astype(int), ensemble.polygons["size"]
+    forces = force[ranges(first, sizes)]
+    forces[ensemble.offsets[:-1]] += force[first + sizes]
+    forces[np.repeat(ensemble.polygons["rigid"] != 0, sizes)] = 0
+    return ensemble, forces

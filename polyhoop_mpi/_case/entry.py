@@ -39,13 +39,6 @@ def suggestion(word: str, known: Collection[str], aliases: Mapping[str, str] = {
     return f"choose from {listed}{', ...' * (len(known) > _MOST_CHOICES)}"
 
 
-def misplaced(key: str, table: str) -> str:
-    return (
-        f"{key} cannot be set in the table {table}; keys of the whole case stand above the first "
-        "table, so move it up"
-    )
-
-
 @dataclass
 class Entry:
     value: Any  # a scalar, a list of entries or a dict of entries
@@ -125,6 +118,11 @@ class Entry:
             raise self.must_be("true or false")
         return word == "true"
 
+    def choice(self, choices: Collection[str]) -> str:
+        if (word := str(self.value).strip().lower()) not in choices:
+            raise self.must_be(" or ".join(map(repr, choices)))
+        return word
+
     def text(self) -> str:
         if not isinstance(self.value, str) or not self.value.strip():
             raise self.must_be("a name in quotes")
@@ -140,6 +138,12 @@ class Entry:
         if not os.path.exists(self.folder / name):
             name = name.strip().replace("\\", "/")
         return (self.folder / os.path.expanduser(name)).absolute()
+
+    def plain(self) -> Any:
+        """The data, without its places."""
+        if isinstance(self.value, dict):
+            return {key: item.plain() for key, item in self.value.items()}
+        return [item.plain() for item in self.value] if isinstance(self.value, list) else self.value
 
     def items(self) -> list["Entry"]:
         """The members of a list. A lone value counts as a list of one."""
@@ -160,7 +164,10 @@ class Entry:
         for key, entry in self.members().items():
             name = names.get(fold(key))
             if name is None and fold(key) in map(fold, outer):
-                raise entry.error(misplaced(key, repr(self.key)))
+                raise entry.error(
+                    f"{key} cannot be set in the table {self.key!r}; keys of the whole case stand "
+                    "above the first table, so move it up"
+                )
             if name is None:
                 hint = suggestion(key, known, aliases)
                 raise entry.error(f"unknown key {shortened(key)!r}; {hint}")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from polyhoop_mpi._case.laws import Constant, Law
 
@@ -22,7 +22,7 @@ UNIT_INTERVAL = Constraint("from 0 to 1", lambda value: 0 <= value <= 1)
 
 class Parameter(NamedTuple):
     name: str
-    kind: Any  # the annotation: float, int, bool, Law or Path | None
+    kind: Any  # the annotation: float, int, bool, a Literal, Law or Path | None
     default: Any
     constraint: Constraint
     unit: str  # in length L and time T; the mass of a vertex is 1
@@ -104,6 +104,9 @@ class Parameters:
 
     skin: float = _key(
         0.0, NOT_NEGATIVE, "L", "margin of the contact lists; 0 for automatic", speed_only=True
+    )
+    decomposition: Literal["auto", "strips", "tiles"] = _key(
+        "auto", FINITE, "", "how ranks share the plane: strips, tiles, or auto", speed_only=True
     )
     min_vertices_per_rank: int = _key(
         3000, POSITIVE, "", "ranks stay idle rather than own fewer", speed_only=True

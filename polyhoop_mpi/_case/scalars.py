@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import fields
-from typing import Any
+from typing import Any, Literal, get_args, get_origin
 
 import numpy as np
 
@@ -54,6 +54,8 @@ def check_values(name: str, values: np.ndarray, place: str) -> None:
 
 
 def _read(entry: Entry, parameter: Parameter) -> Any:
+    if choices := get_origin(parameter.kind) is Literal and get_args(parameter.kind):
+        return entry.choice(choices)
     if parameter.kind is bool:
         return entry.flag()
     if parameter.kind is int:

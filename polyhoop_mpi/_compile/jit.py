@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 from polyhoop_mpi._compile.cache import enable_cache
+from polyhoop_mpi._compile.linking import can_be_linked, linked
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -39,16 +40,33 @@ def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
 
 def kernel(function: Function) -> Function:
     """Compile, and cache, a function that Python calls. It may allocate."""
-    dispatcher = _dispatcher(function, **OPTIONS, nogil=True, no_cfunc_wrapper=True)
+    dispatcher = _dispatcher(function, **OPTIONS, _nrt=True, nogil=True, no_cfunc_wrapper=True)
     enable_cache(dispatcher, function)
     return cast(Function, dispatcher)
 
 
-def task(function: Function) -> Function:
-    """Like `kernel`, but it cannot allocate, and so keeps no reference counts."""
-    dispatcher = _dispatcher(function, **BARE_OPTIONS, nogil=True, no_cfunc_wrapper=True)
+def _world_kernel(function: Function, allocates: bool) -> Function:
+    options = {**OPTIONS, "_nrt": allocates}
+    dispatcher = _dispatcher(function, **options, nogil=True, no_cfunc_wrapper=True)
     enable_cache(dispatcher, function)
-    return cast(Function, dispatcher)
+    return cast(Function, linked(function, dispatcher) if can_be_linked(function) else dispatcher)
+
+
+def serial(
+    reads: str = "", writes: str = "", allocates: bool = False
+) -> Callable[[Function], Function]:
+    """A cached kernel on a World, which runs on one thread and so may grow the World's arrays.
+
+    `reads` and `writes` name the parts of the World that it and its routines use; a kernel that it
+    calls declares its own. A test holds it to them. Unless it `allocates`, it has no arrays of its
+    own, and keeps no reference counts.
+    """
+    return lambda function: _world_kernel(function, allocates)
+
+
+def threaded(reads: str = "", writes: str = "") -> Callable[[Function], Function]:
+    """Like `serial`, but several threads may run it at once, so it grows nothing."""
+    return lambda function: _world_kernel(function, False)
 
 
 def routine(function: Function) -> Function:

@@ -11,7 +11,8 @@ from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, config
+from numba.core.codegen import get_host_cpu_features
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import (
     intrinsic,
@@ -21,8 +22,15 @@ from numba.extending import (
     register_model,
 )
 
+
+def _has_wide_vectors() -> bool:
+    features = config.CPU_FEATURES
+    return "+avx512f" in (get_host_cpu_features() if features is None else features)
+
+
+WIDTH = 8 if _has_wide_vectors() else 4
 # Sums over a polygon run in this many lanes, so it is part of the result: never tune it per CPU.
-WIDTH = 4
+SUM_WIDTH = 4
 
 # For annotations. The Numba types follow.
 Lanes: TypeAlias = Any
@@ -89,6 +97,9 @@ def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
 
     def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
         widest = _widest(sig.args[::-1])
+        if widest is None:  # plain numbers, so that a formula can serve both
+            both = zip(values, sig.args, strict=True)
+            return emit(builder, *(context.cast(builder, *arg, types.float64) for arg in both))
         lanes = getattr(widest, "lanes", widest)
         x, y = zip(
             *(
@@ -167,13 +178,13 @@ def sqrt(typing: Any, a: Any) -> Any:
 @intrinsic
 def minimum(typing: Any, a: Any, b: Any) -> Any:
     """`b` where either is NaN."""
-    return _widest((a, b))(a, b), _lanewise(_pick("<"))
+    return (_widest((a, b)) or types.float64)(a, b), _lanewise(_pick("<"))
 
 
 @intrinsic
 def maximum(typing: Any, a: Any, b: Any) -> Any:
     """`b` where either is NaN."""
-    return _widest((a, b))(a, b), _lanewise(_pick(">"))
+    return (_widest((a, b)) or types.float64)(a, b), _lanewise(_pick(">"))
 
 
 @intrinsic
@@ -258,6 +269,18 @@ def bits(typing: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def mask_of(typing: Any, word: Any) -> Any:
+    """The lowest WIDTH bits of an integer, as a mask."""
+    kind = LanesType(types.boolean, WIDTH)
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        low = builder.trunc(values[0], ir.IntType(WIDTH))
+        return builder.bitcast(low, context.get_value_type(kind))
+
+    return kind(types.int64), generate
+
+
+@intrinsic
 def lane_numbers(typing: Any) -> Any:
     """0, 1, 2, ..."""
 
@@ -265,6 +288,25 @@ def lane_numbers(typing: Any) -> Any:
         return ir.Constant(context.get_value_type(DOUBLES), [float(i) for i in range(WIDTH)])
 
     return DOUBLES(), generate
+
+
+@intrinsic
+def empty_sum(typing: Any) -> Any:
+    """The start of a sum that comes out the same for any WIDTH."""
+    kind = LanesType(types.float64, SUM_WIDTH)
+    return kind(), lambda context, *_: ir.Constant(context.get_value_type(kind), None)
+
+
+@intrinsic
+def add_to_sum(typing: Any, partial: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        result, terms = values
+        for start in range(0, WIDTH, SUM_WIDTH):
+            some = shuffle(builder, terms, terms, list(range(start, start + SUM_WIDTH)))
+            result = builder.fadd(result, some)
+        return result
+
+    return partial(partial, lanes), generate
 
 
 def _fold(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -286,3 +328,8 @@ def total(typing: Any, lanes: Any) -> Any:
 @intrinsic
 def largest(typing: Any, lanes: Any) -> Any:
     return lanes.element(lanes), _fold(_pick(">"))
+
+
+@intrinsic
+def smallest(typing: Any, lanes: Any) -> Any:
+    return lanes.element(lanes), _fold(_pick("<"))

@@ -1,7 +1,6 @@
 """What Numba does not expose: atomics, the C library's clock, and calls through an address."""
 
 import platform
-import time
 from typing import Any
 
 from llvmlite import ir
@@ -62,14 +61,16 @@ def yield_core(typing: Any) -> Any:
 
 
 @intrinsic
-def nanoseconds(typing: Any) -> Any:
+def nanoseconds(typing: Any, clock: Any) -> Any:
+    """On a clock such as `time.CLOCK_MONOTONIC`."""
+
     def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
         moment = cgutils.alloca_once(builder, ir.ArrayType(_LONG, 2))
-        call_c(builder, "clock_gettime", _INT, _INT(time.CLOCK_MONOTONIC), moment)
+        call_c(builder, "clock_gettime", _INT, builder.trunc(values[0], _INT), moment)
         seconds, rest = cgutils.unpack_tuple(builder, builder.load(moment))
         return builder.add(builder.mul(seconds, _LONG(10**9)), rest)
 
-    return types.int64(), generate
+    return types.int64(types.int64), generate
 
 
 @intrinsic
@@ -88,6 +89,21 @@ def highest_bit(typing: Any, word: Any) -> Any:
         return builder.sub(_LONG(63), builder.ctlz(values[0], cgutils.true_bit))
 
     return types.int64(types.int64), generate
+
+
+@intrinsic
+def first_bits(typing: Any, count: Any) -> Any:
+    """A word whose lowest 1 to 64 bits are set."""
+
+    def generate(context: Any, builder: Any, sig: Any, values: Any) -> Any:
+        return builder.lshr(_LONG(-1), builder.sub(_LONG(64), values[0]))
+
+    return types.int64(types.int64), generate
+
+
+@intrinsic
+def count_bits(typing: Any, word: Any) -> Any:
+    return types.int64(types.int64), lambda context, builder, sig, values: builder.ctpop(values[0])
 
 
 @intrinsic
@@ -113,7 +129,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def call_address(typing: Any, address: Any, arguments: Any) -> Any:
-    """Call a C function that returns nothing."""
+    """Call a C function that returns nothing, or a status that nobody needs."""
 
     def generate(context: Any, builder: Any, sig: Any, values: Any) -> None:
         given = cgutils.unpack_tuple(builder, values[1])
@@ -121,28 +137,3 @@ def call_address(typing: Any, address: Any, arguments: Any) -> Any:
         builder.call(builder.inttoptr(values[0], kind.as_pointer()), given)
 
     return types.void(types.int64, arguments), generate
-
-
-@intrinsic
-def call_kernel(typing: Any, address: Any, first: Any, second: Any) -> Any:
-    """Call a kernel at its `kernel_address`. Unlike a call by name, this does not recompile it."""
-
-    def generate(context: Any, builder: Any, sig: Any, values: Any) -> None:
-        convention = context.call_conv
-        kind = convention.get_function_type(types.none, sig.args[1:])
-        function = builder.inttoptr(values[0], kind.as_pointer())
-        status, _ = convention.call_function(
-            builder, function, types.none, sig.args[1:], values[1:]
-        )
-        with cgutils.if_unlikely(builder, status.is_error):
-            convention.return_status_propagate(builder, status)
-
-    return types.void(types.int64, first, types.int64), generate
-
-
-def kernel_address(dispatcher: Any, first: Any) -> int:
-    """Compile a kernel of (`first`, int64) that returns nothing, and say where its code is."""
-    arguments = (first, types.int64)
-    dispatcher.compile(arguments)
-    compiled = dispatcher.overloads[arguments]
-    return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))

@@ -1,6 +1,6 @@
 """A run across all ranks: stints of steps, with housekeeping in between.
 
-Only as many ranks own strips as the work is worth. The others sleep, and hear of the run a few
+Only as many ranks own polygons as the work is worth. The others sleep, and hear of the run a few
 times a second. Nothing that is decided here can change a result.
 """
 
@@ -13,22 +13,26 @@ from typing import Protocol
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._engine import phases
+from polyhoop_mpi._engine.contact_pass import refresh
+from polyhoop_mpi._engine.errands import serving
 from polyhoop_mpi._engine.failures import blow_up_message, make_viewable
 from polyhoop_mpi._engine.setup import create_world
 from polyhoop_mpi._engine.snapshot import find_crossings, reported_rows, take_snapshot
-from polyhoop_mpi._engine.stepper import BlownUp, Stepper
+from polyhoop_mpi._engine.step import Errand, take_steps
 from polyhoop_mpi._errors import InputError, SimulationError
+from polyhoop_mpi._kernels.clock import Phase, book
 from polyhoop_mpi._kernels.storage.arranging import is_untidy, lay_out
+from polyhoop_mpi._kernels.storage.outlines import flag_all_due
 from polyhoop_mpi._kernels.storage.polygons import live_rows
-from polyhoop_mpi._kernels.team import Team
+from polyhoop_mpi._kernels.team import Threads
 from polyhoop_mpi._parallel.balancing import Balancer, workers_for
-from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._parallel.communicator import Communicator, serial
 from polyhoop_mpi._parallel.fusion_rounds import Fusions
+from polyhoop_mpi._parallel.ghosts import GHOST_ROOM
 from polyhoop_mpi._parallel.memory import release_freed_memory
+from polyhoop_mpi._parallel.territories import claim_territories
 from polyhoop_mpi._state.ensemble import Snapshot, Source
-from polyhoop_mpi._state.fields import EVENT
-from polyhoop_mpi._state.world import NONE, Phase
+from polyhoop_mpi._state.world import NONE
 
 _STINT_UPDATES = 5_000_000  # vertex updates of one rank: about a tenth of a second
 _LONGEST_STINT = 400  # steps, where there is load to balance
@@ -57,6 +61,7 @@ class Statistics:
     migrations: int  # polygons that changed rank
     rebalances: int
     remote_fusions: int  # between polygons of different ranks
+    tiles: list[int]  # in each strip
     # One entry a rank:
     owned_vertices: list[int]
     ghost_vertices: list[int]
@@ -79,14 +84,13 @@ class Engine:
         self._case, self._comm, self._threads = case, comm, threads
         self._world = world = create_world(case, step)
         self.set_forces(forces)
-        world.tally["counts_rigid"] = comm.rank == 0
-        self._team = Team(world, threads)
-        self._events: list[np.ndarray] = []
-        self._fusions = Fusions(world, case, self._events)
-        self._balancer = Balancer(world, case.min_vertices_per_rank)
-        self._stepper: Stepper | None = None
+        world.polygons.reports_rigid = comm.rank == 0
+        self._team = Threads(world, threads)
+        self._fusions = Fusions(world)
+        self._balancer = Balancer(world, case.min_vertices_per_rank, case.decomposition)
+        self._owners: Communicator | None = None  # the ranks that step, if this is one
         self._first_step = self._last_housekeeping = self.step = step
-        self._step_seconds, self._earlier_halo_bytes = 0.0, 0
+        self._step_seconds = 0.0
         self._failure: str | None = None
         self.has_blown_up = False
         self._free_counts = (0, 0)  # polygons and vertices that are not rigid, on all ranks
@@ -94,7 +98,7 @@ class Engine:
         self._balancer.fill(comm, source)
         release_freed_memory()
         self._rigid_count = len(live_rows(world, rigid=True)) - len(live_rows(world))
-        self._take_up_strips()
+        self._take_up_work()
         self._take_stock(False)
 
     @property
@@ -125,20 +129,20 @@ class Engine:
         progress: Callable[[int], None] | None,
     ) -> Outcome:
         stop = False
-        phases.book(self._world, NONE)
+        book(self._world, NONE)
         while not (outcome := self._outcome(self.step, last_step, stop)):
-            wanted = self._balancer.strips_wanted(*self._free_counts, self._comm.size)
-            if wanted != self._balancer.strips.count:
+            wanted = self._balancer.owners_wanted(*self._free_counts, self._comm.size)
+            if wanted != self._balancer.partition.count:
                 self._balancer.regroup(self._comm, wanted)
-                self._take_up_strips()
-            if self._stepper is not None:
-                self._work(self._stepper, last_step, interrupted)
-            if self._balancer.strips.count < self._comm.size:
+                self._take_up_work()
+            if self._owners is not None:
+                self._work(self._owners, last_step, interrupted)
+            if wanted < self._comm.size:
                 self._comm.rest()
-                if self._stepper is None:
-                    phases.book(self._world, NONE)
+                if self._owners is None:
+                    book(self._world, NONE)
             stop = self._take_stock(interrupted())
-            phases.book(self._world, Phase.BALANCING.value)
+            book(self._world, Phase.BALANCING.value)
             if progress is not None:
                 progress(self.step)
         return outcome
@@ -152,73 +156,80 @@ class Engine:
             return Outcome.DONE
         return Outcome.INTERRUPTED if stop else None
 
-    def _work(self, stepper: Stepper, last_step: int, interrupted: Callable[[], bool]) -> None:
-        """Step, among the owners of strips, until it is time to report to all ranks."""
-        comm, tally, started = stepper.comm, self._world.tally, time.perf_counter()
+    def _work(self, comm: Communicator, last_step: int, interrupted: Callable[[], bool]) -> None:
+        """Step, among the owners of polygons, until it is time to report to all ranks."""
+        world, started = self._world, time.perf_counter()
+        errands = {
+            Errand.FUSE: lambda: self._fusions.try_round(comm),
+            Errand.CLAIM_TERRITORIES: lambda: claim_territories(world, comm),
+        }
         while True:
-            if tally["step"] >= self._last_housekeeping + _HOUSEKEEPING_INTERVAL:
+            if world.clock.step >= self._last_housekeeping + _HOUSEKEEPING_INTERVAL:
                 self._keep_house(comm)
             longest = _LONGEST_STINT if comm.size > 1 else _LONGEST_LONE_STINT
             stint = min(_STINT_UPDATES * comm.size // self._free_counts[1] + 1, longest)
-            phases.book(self._world, Phase.BALANCING.value)
-            try:
-                with self._team.at_work():
-                    stepper.run(min(int(tally["step"]) + stint, last_step))
-            except BlownUp:
-                return
+            book(world, Phase.BALANCING.value)
+            with self._team.at_work(), serving(world, errands):
+                take_steps(world, min(world.clock.step + stint, last_step))
             overdue = time.perf_counter() - started > _REPORT_SECONDS
-            report = overdue or interrupted() or tally["blown_up"] != NONE
-            polygons, vertices, stop = comm.sum(
-                [tally["own_polygons"], tally["own_vertices"], report]
-            )
+            report = overdue or interrupted() or world.blow_up.id != NONE
+            own = [world.polygons.own_count, world.polygons.own_vertices]
+            polygons, vertices, stop, outgrown = comm.sum([*own, report, world.halo.is_outgrown])
+            if outgrown:
+                claim_territories(world, comm)
             self._free_counts = int(polygons), int(vertices)
-            wanted = self._balancer.strips_wanted(*self._free_counts, self._comm.size)
-            if self._outcome(tally["step"], last_step, stop) or wanted != comm.size:
+            wanted = self._balancer.owners_wanted(*self._free_counts, self._comm.size)
+            if self._outcome(world.clock.step, last_step, stop) or wanted != comm.size:
                 return
 
     def _keep_house(self, comm: Communicator) -> None:
         world = self._world
-        self._last_housekeeping = int(world.tally["step"])
+        self._last_housekeeping = world.clock.step
         moved = comm.size > 1 and self._balancer.even_out(comm)
+        untidy = is_untidy(world, GHOST_ROOM * world.ghosts.rooms)
         # All ranks lay out together, so that they wait for each other once.
-        untidy = is_untidy(world) or self._threads_wanted() != world.team["size"]
-        if moved or comm.max([untidy])[0]:
+        if comm.max([untidy or self._threads_wanted() != world.team.size])[0]:
             self._lay_out()
+        elif moved:
+            claim_territories(world, comm)
 
     def _threads_wanted(self) -> int:
         if self._threads == 1:
             return 1
-        sizes = self._world.polygons["size"][live_rows(self._world)]
-        least, present = self._case.min_vertices_per_thread, int(self._world.team["size"])
+        sizes = self._world.polygons.state["size"][live_rows(self._world)]
+        least, present = self._case.min_vertices_per_thread, self._world.team.size
         return workers_for(len(sizes), int(sizes.sum()), least, self._threads, present)
 
     def _lay_out(self) -> None:
         lay_out(self._world, self._threads_wanted())
-        self._world.tally["outgrown"] = 1
+        self._world.ghosts.clear()
+        claim_territories(self._world, self._owners or serial())
 
-    def _take_up_strips(self) -> None:
-        self._earlier_halo_bytes = self._halo_bytes()
-        group = self._comm.first(self._balancer.strips.count)
-        self._stepper = None
-        if group is not None:
-            self._stepper = Stepper(self._world, self._case, group, self._fusions, self._events)
+    def _take_up_work(self) -> None:
+        self._owners = self._comm.first(self._balancer.partition.count)
+        self._world.mpi.connect(self._owners or serial())
         self._lay_out()
 
     def _take_stock(self, stop: bool) -> bool:
         """Bring all ranks up to date. Returns whether any of them wants to stop."""
-        comm, tally = self._comm, self._world.tally
+        comm, world = self._comm, self._world
         first = comm.rank == 0
-        own = [tally["own_polygons"], tally["own_vertices"], stop, tally["blown_up"] != NONE]
-        shared = [tally["step"], tally["rigid_vertices"], self._last_housekeeping]
+        own = [
+            world.polygons.own_count,
+            world.polygons.own_vertices,
+            stop,
+            world.blow_up.id != NONE,
+        ]
+        shared = [world.clock.step, world.polygons.rigid_vertices, self._last_housekeeping]
         polygons, vertices, stops, blown_up, self.step, rigid_vertices, self._last_housekeeping = (
             comm.sum([*own, *(first * value for value in shared)]).tolist()
         )
-        tally["step"], self._free_counts = self.step, (polygons, vertices)
+        world.clock.step, self._free_counts = self.step, (polygons, vertices)
         self.polygon_count = polygons + self._rigid_count
         self.vertex_count = vertices + rigid_vertices
         if blown_up:
-            self._failure = blow_up_message(self._world, self._case, comm)
-            make_viewable(self._world)
+            self._failure = blow_up_message(world, self._case, comm)
+            make_viewable(world)
             self.has_blown_up = True
         self._check_health()
         return bool(stops)
@@ -231,27 +242,27 @@ class Engine:
         """Time spent on output is booked to no phase."""
         if not self.has_blown_up:
             self._check_health()
-        if self._stepper is not None:
-            booked, sent = self._world.tally["nanoseconds"].copy(), self._stepper.halo.bytes_sent
-            self._stepper.refresh()
-            self._world.tally["nanoseconds"], self._stepper.halo.bytes_sent = booked, sent
+        if self._owners is not None:
+            clock, mail = self._world.clock, (self._world.notices, self._world.runs)
+            booked, sent = clock.nanoseconds.copy(), [each.bytes_sent for each in mail]
+            refresh(self._world)
+            clock.nanoseconds[:], (mail[0].bytes_sent, mail[1].bytes_sent) = booked, sent
 
     def snapshot(self) -> Snapshot:
         self._refresh()
-        events = np.concatenate([np.zeros(0, EVENT), *self._events], dtype=EVENT)
-        return take_snapshot(self._world, self._comm, events)
+        return take_snapshot(self._world, self._comm)
 
     def ids(self) -> np.ndarray:
         """Of all polygons, in order."""
-        own = self._world.polygons["id"][reported_rows(self._world, self._comm)]
+        own = self._world.polygons.state["id"][reported_rows(self._world, self._comm)]
         return np.sort(self._comm.concatenate(own))
 
     def set_forces(self, forces: Sequence[VertexForce]) -> None:
         self._forces = tuple(forces)  # their code must outlive the World
-        self._world.assign("user_forces", [force.address for force in forces])
+        self._world.user.assign("forces", [force.address for force in forces])
 
     def clear_events(self) -> None:
-        self._events.clear()
+        self._world.lineage.event_count = 0
 
     def crossings(self, reach: float = 0.0) -> np.ndarray:
         self._refresh()
@@ -259,13 +270,13 @@ class Engine:
 
     def census(self) -> np.ndarray:
         """How many polygons of each type can move, and how many are rigid."""
-        polygons = self._world.polygons[reported_rows(self._world, self._comm)]
+        polygons = self._world.polygons.state[reported_rows(self._world, self._comm)]
         types = len(self._case.types)
         counts = np.bincount(polygons["type"] + types * polygons["rigid"], minlength=2 * types)
         return self._comm.sum(counts).reshape(2, types)
 
     def rigid_ids(self) -> np.ndarray:
-        polygons = self._world.polygons[: self._world.tally["rows"]]
+        polygons = self._world.polygons.state[: self._world.polygons.rows]
         return polygons["id"][(polygons["rigid"] != 0) & (polygons["size"] > 0)]
 
     def set_values(self, name: str, ids: np.ndarray, values: np.ndarray | float) -> None:
@@ -273,37 +284,34 @@ class Engine:
         world = self._world
         ids, values = np.broadcast_arrays(np.atleast_1d(ids), values)
         rows = live_rows(world, rigid=True)
-        rows = rows[np.argsort(world.polygons["id"][rows])]
-        known = world.polygons["id"][rows]
+        rows = rows[np.argsort(world.polygons.state["id"][rows])]
+        known = world.polygons.state["id"][rows]
         here = np.isin(ids, known)
         missing = ids[self._comm.max(here) == 0]
         if len(missing):
             raise InputError(f"no polygon has the id {missing[0]}")
-        world.polygons[name][rows[np.searchsorted(known, ids[here])]] = values[here]
+        world.polygons.state[name][rows[np.searchsorted(known, ids[here])]] = values[here]
         if name == "type":  # sections, and ghosts, carry a copy
             self._lay_out()
         else:
-            phases.flag_anew(world)
-
-    def _halo_bytes(self) -> int:
-        return self._earlier_halo_bytes + (self._stepper.halo.bytes_sent if self._stepper else 0)
+            flag_all_due(world)
 
     def restart_statistics(self) -> None:
-        tally, self._first_step, self._step_seconds = self._world.tally, self.step, 0.0
-        tally["vertex_updates"] = tally["nanoseconds"] = 0
+        world, self._first_step, self._step_seconds = self._world, self.step, 0.0
+        world.clock.vertex_updates = world.notices.bytes_sent = world.runs.bytes_sent = 0
+        world.clock.nanoseconds[:] = 0
         self._balancer.migrations = self._balancer.rebalances = self._fusions.across_ranks = 0
-        self._earlier_halo_bytes -= self._halo_bytes()
 
     @property
     def movable_count(self) -> int:
         return self._free_counts[0]
 
     def statistics(self) -> Statistics:
-        tally, steps = self._world.tally, self.step - self._first_step
-        counts = [tally["vertex_updates"], self._balancer.migrations, self._fusions.across_ranks]
+        world, steps = self._world, self.step - self._first_step
+        counts = [world.clock.vertex_updates, self._balancer.migrations, self._fusions.across_ranks]
         updates, migrations, remote_fusions = self._comm.sum(counts).tolist()
         each = self._comm.allgather
-        seconds = np.array(each(tally["nanoseconds"] * 1e-9))
+        seconds = np.array(each(world.clock.nanoseconds * 1e-9))
         return Statistics(
             steps=steps,
             vertex_updates=updates,
@@ -311,9 +319,10 @@ class Engine:
             migrations=migrations,
             rebalances=each(self._balancer.rebalances)[0],
             remote_fusions=remote_fusions,
-            owned_vertices=each(int(tally["own_vertices"])),
-            ghost_vertices=each(int(tally["ghost_vertices"])),
-            halo_bytes=each(self._halo_bytes() / max(steps, 1)),
+            tiles=each(np.diff(self._balancer.partition.first_ranks).tolist())[0],
+            owned_vertices=each(world.polygons.own_vertices),
+            ghost_vertices=each(world.ghosts.vertices),
+            halo_bytes=each((world.notices.bytes_sent + world.runs.bytes_sent) / max(steps, 1)),
             phase_seconds={phase.name.lower(): seconds[:, phase].tolist() for phase in Phase},
         )
 

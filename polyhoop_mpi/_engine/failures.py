@@ -3,8 +3,7 @@
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._kernels.mechanics.shape import RUNAWAY_STRETCH
-from polyhoop_mpi._kernels.storage.polygons import live_rows, vertices_of
+from polyhoop_mpi._kernels.mechanics.blow_ups import RUNAWAY_STRETCH
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._state.world import NONE, World
 
@@ -12,9 +11,10 @@ _LARGEST_SHOWN = 1e100  # of a velocity, so that its square is finite too
 
 
 def blow_up_message(world: World, case: Case, comm: Communicator) -> str:
-    """Collective, once a rank has set `tally.blown_up`. Of several polygons it names the least."""
-    culprit, runaway, x, y = min(filter(None, comm.allgather(_own_culprit(world))))
-    step = int(world.tally["step"])
+    """Collective, once a rank has noted one. It names the first, and of several the least id."""
+    note = world.blow_up
+    notes = comm.allgather((note.step, note.id, note.has_run_away, note.x, note.y))
+    step, culprit, runaway, x, y = min(each for each in notes if each[1] != NONE)
     start = (
         f"the run blew up in step {step} (t = {step * case.dt:g}): polygon {culprit} "
         f"at ({x:.6g}, {y:.6g})"
@@ -30,18 +30,7 @@ def blow_up_message(world: World, case: Case, comm: Communicator) -> str:
     )
 
 
-def _own_culprit(world: World) -> tuple[int, bool, float, float] | None:
-    """Its id, whether it has stretched without end, and where its fastest vertex is."""
-    culprit, rows = int(world.tally["blown_up"]), live_rows(world)
-    if culprit == NONE:
-        return None
-    rows = rows[world.polygons["id"][rows] == culprit]
-    vertices = vertices_of(world, rows)
-    x, y = vertices["position"][np.abs(vertices["velocity"]).max(axis=1).argmax()].tolist()
-    return culprit, bool(world.slots["runaway"][rows].any()), x, y
-
-
 def make_viewable(world: World) -> None:
     """Positions stay finite by themselves. Velocities that are not become 0."""
-    world.tally["blown_up"] = NONE
-    world.velocity[~(np.abs(world.velocity) < _LARGEST_SHOWN)] = 0.0
+    world.blow_up.id, velocity = NONE, world.vertices.velocity[: 2 * world.vertices.end]
+    velocity[~(np.abs(velocity) < _LARGEST_SHOWN)] = 0.0

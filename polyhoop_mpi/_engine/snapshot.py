@@ -1,11 +1,11 @@
-"""What a frame shows of a World. Ghosts and candidates must be up to date."""
+"""What a frame shows of a World. Ghosts and lists must be up to date."""
 
 import math
 
 import numpy as np
 
-from polyhoop_mpi._engine.phases import survey_contacts
 from polyhoop_mpi._kernels.contacts.neighbors import meetings
+from polyhoop_mpi._kernels.contacts.survey import survey_contacts
 from polyhoop_mpi._kernels.mechanics.measures import ENERGY_TERMS, measures
 from polyhoop_mpi._kernels.storage.polygons import live_rows, vertices_of
 from polyhoop_mpi._parallel.communicator import Communicator
@@ -34,24 +34,24 @@ def _layout_free_sum(comm: Communicator, values: np.ndarray) -> float:
 
 
 def _contact_energy(world: World, comm: Communicator, rows: np.ndarray) -> float:
-    world.slots["contact_energy"][rows] = 0
-    if world.tally["own_polygons"]:
-        survey_contacts(world, False)
-    quanta = _sum_of_quanta(comm, world.slots["contact_energy"][rows])
-    return quanta * float(world.model["energy_quantum"])
+    world.polygons.slots["contact_energy"][rows] = 0
+    if world.polygons.own_count:
+        survey_contacts(world)
+    quanta = _sum_of_quanta(comm, world.polygons.slots["contact_energy"][rows])
+    return quanta * float(world.model.energy_quantum)
 
 
 def _pairs(
     world: World, comm: Communicator, rows: np.ndarray, reach: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """How many polygons each row meets, and the pairs that this rank is to report."""
-    ids, rigid = world.polygons["id"], world.polygons["rigid"]
+    ids, rigid = world.polygons.state["id"], world.polygons.state["rigid"]
     rigid_rows = live_rows(world, rigid=True)
     rigid_rows = rigid_rows[rigid[rigid_rows] != 0]
     rigid_rows = rigid_rows[np.argsort(ids[rigid_rows])]
     rigid_ids, on_rigid = ids[rigid_rows], np.zeros(len(rigid_rows), np.int64)
-    counts, pairs = np.zeros(world.tally["rows"], np.int64), [np.zeros(0, CROSSING)]
-    for part in parts(world.polygons["size"][rows]):
+    counts, pairs = np.zeros(world.polygons.rows, np.int64), [np.zeros(0, CROSSING)]
+    for part in parts(world.polygons.state["size"][rows]):
         met = meetings(world, rows[part], reach)
         np.add.at(counts, met["row"], 1)
         one_sided = (met["other_rigid"] != 0) & (rigid[met["row"]] == 0)
@@ -69,13 +69,13 @@ def find_crossings(world: World, comm: Communicator, reach: float) -> np.ndarray
     return np.sort(comm.concatenate(pairs))
 
 
-def take_snapshot(world: World, comm: Communicator, events: np.ndarray) -> Snapshot:
+def take_snapshot(world: World, comm: Communicator) -> Snapshot:
     """Collective."""
-    step = int(world.tally["step"])
-    time = step * float(world.model["dt"])
+    step = world.clock.step
+    time = step * float(world.model.dt)
     rows = reported_rows(world, comm)
-    polygons, measured = world.polygons.take(rows), measures(world, rows)
-    neighbors, touching = _pairs(world, comm, rows, world.model["reach"])
+    polygons, measured = world.polygons.state.take(rows), measures(world, rows)
+    neighbors, touching = _pairs(world, comm, rows, world.model.reach)
     contacts = np.column_stack([touching["id_a"], touching["id_b"]])
     crossings = _pairs(world, comm, rows, 0.0)[1]
     area, perimeter = polygons["area"], measured["perimeter"].copy()
@@ -91,6 +91,8 @@ def take_snapshot(world: World, comm: Communicator, events: np.ndarray) -> Snaps
     }
     energy = {term: _layout_free_sum(comm, measured[term]) for term in ENERGY_TERMS}
     energy["contact"] = _contact_energy(world, comm, rows)
+
+    events = world.lineage.events[: world.lineage.event_count].copy()
 
     def vertices(part: slice) -> np.ndarray:
         return vertices_of(world, rows[part])

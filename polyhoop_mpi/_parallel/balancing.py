@@ -1,4 +1,4 @@
-"""Keeping the work even: how many ranks own strips, where the cuts are, who hands over what."""
+"""Keeping the work even: how many ranks own polygons, where the cuts are, who hands over what."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from polyhoop_mpi._kernels.mechanics.measures import centroids
 from polyhoop_mpi._kernels.storage.polygons import deposit, live_rows
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.migration import distribute, migrate, scout
-from polyhoop_mpi._parallel.strips import ONE_STRIP, Strips, balanced_strips
+from polyhoop_mpi._parallel.partition import WHOLE, Partition, balanced
 from polyhoop_mpi._state.ensemble import Source
 from polyhoop_mpi._state.world import World
 
@@ -26,62 +26,64 @@ def workers_for(polygons: int, vertices: int, least_share: int, most: int, prese
 
 
 class Balancer:
-    """All methods are collective. After one that moves polygons, the World must be laid out."""
+    """All methods are collective. After one that moves polygons, claim territories anew."""
 
-    def __init__(self, world: World, least_share: int) -> None:
-        self._world, self._least_share = world, least_share
-        self.strips = ONE_STRIP
+    def __init__(self, world: World, least_share: int, decomposition: str) -> None:
+        self._world, self._least_share, self._decomposition = world, least_share, decomposition
+        self.partition = WHOLE
         self.migrations = self.rebalances = 0
 
     def fill(self, comm: Communicator, source: Source) -> None:
-        """Every rank gets the rigid polygons, which never change, and its strip of the others."""
+        """Every rank gets the rigid polygons, which never change, and its share of the others."""
         points, sizes, rigid = scout(comm, source)
         polygons, vertices = comm.sum([len(sizes), sizes.sum()]).tolist()
         count = workers_for(polygons, vertices, self._least_share, comm.size)
-        self.strips = balanced_strips(comm, points, sizes, count, ONE_STRIP)
+        self.partition = balanced(comm, points, sizes, count, WHOLE, self._decomposition)
         deposit(self._world, rigid)
-        distribute(self._world, comm, source, self.strips)
+        distribute(self._world, comm, source, self.partition)
 
-    def strips_wanted(self, polygons: int, vertices: int, ranks: int) -> int:
-        return workers_for(polygons, vertices, self._least_share, ranks, self.strips.count)
+    def owners_wanted(self, polygons: int, vertices: int, ranks: int) -> int:
+        return workers_for(polygons, vertices, self._least_share, ranks, self.partition.count)
 
     def regroup(self, comm: Communicator, count: int) -> None:
-        """Change the number of strips. `comm` holds the idle ranks too."""
+        """Change the number of owners. `comm` holds the idle ranks too."""
         rows = live_rows(self._world)
-        points, sizes = centroids(self._world, rows), self._world.polygons["size"][rows]
-        former = comm.broadcast(self.strips)
+        points, sizes = centroids(self._world, rows), self._world.polygons.state["size"][rows]
+        former = comm.broadcast(self.partition)
         self.rebalances += 1
-        self._adopt(comm, balanced_strips(comm, points, sizes, count, former), rows, points)
+        self._adopt(
+            comm, balanced(comm, points, sizes, count, former, self._decomposition), rows, points
+        )
 
     def even_out(self, comm: Communicator) -> bool:
-        """Move cuts and polygons, if that is due, among the owners of strips."""
-        world, strips = self._world, self.strips
+        """Move cuts and polygons, if that is due, among the ranks that own some."""
+        world, partition = self._world, self.partition
         rows = live_rows(world)
-        points, sizes = centroids(world, rows), world.polygons["size"][rows]
-        tolerated = _TOLERATED_OVERSHOOT * np.sqrt(np.abs(world.polygons["area"][rows]))
-        strayed = (strips.overshoot(points, comm.rank) > tolerated).any()
+        points, sizes = centroids(world, rows), world.polygons.state["size"][rows]
+        tolerated = _TOLERATED_OVERSHOOT * np.sqrt(np.abs(world.polygons.state["area"][rows]))
+        strayed = (partition.overshoot(points, comm.rank) > tolerated).any()
         heaviest, anyone_strayed = comm.max([sizes.sum(), strayed])
         mean = comm.sum([sizes.sum()])[0] / comm.size
 
-        def heaviest_under(trial: Strips) -> float:
+        def heaviest_under(trial: Partition) -> float:
             return float(comm.sum(np.bincount(trial.owners(points), sizes, comm.size) * 1.0).max())
 
         if anyone_strayed:
-            heaviest = heaviest_under(strips)
+            heaviest = heaviest_under(partition)
         if heaviest > _TOLERATED_IMBALANCE * mean:
-            better = balanced_strips(comm, points, sizes, comm.size, strips)
+            better = balanced(comm, points, sizes, comm.size, partition, self._decomposition)
             if heaviest > _WORTHWHILE_GAIN * heaviest_under(better):
-                strips = better
+                partition = better
                 self.rebalances += 1
-        if strips is self.strips and not anyone_strayed:
+        if partition is self.partition and not anyone_strayed:
             return False
-        self._adopt(comm, strips, rows, points)
+        self._adopt(comm, partition, rows, points)
         return True
 
     def _adopt(
-        self, comm: Communicator, strips: Strips, rows: np.ndarray, points: np.ndarray
+        self, comm: Communicator, partition: Partition, rows: np.ndarray, points: np.ndarray
     ) -> None:
-        self.strips, owners = strips, strips.owners(points)
+        self.partition, owners = partition, partition.owners(points)
         leaving = owners != comm.rank
         self.migrations += int(leaving.sum())
         migrate(self._world, comm, rows[leaving], owners[leaving])

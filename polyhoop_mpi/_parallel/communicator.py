@@ -1,6 +1,6 @@
 """The ranks of a job and the messages between them. One rank needs no MPI library.
 
-Every method is collective, except `abort`. A collective function raises InputError or
+Every method is collective, except `trade` and `abort`. A collective function raises InputError or
 SimulationError on all ranks or on none; `agreeing` makes it so.
 """
 
@@ -23,6 +23,7 @@ from polyhoop_mpi._parallel import environment, mismatch
 Value = TypeVar("Value")
 
 _EXCHANGE_TAG = 32767  # the largest that every MPI allows; lower ones are free for other uses
+_TRADE_TAG = 32766
 _LONGEST_MESSAGE = 1 << 30  # bytes; MPI counts in 32-bit integers
 _SPIN_SECONDS = 0.002
 _LONGEST_NAP = 0.02
@@ -75,6 +76,32 @@ class Communicator:
             layout = np.diff(window).tolist(), window[:-1].tolist()
             message = [data[start : start + window[-1]], layout, mpi.BYTE]
             wait_yielding([self.mpi.Iallgatherv(mpi.IN_PLACE, message)])
+
+    def table(self, row: np.ndarray) -> np.ndarray:
+        """One row from each rank, on every rank."""
+        rows = np.repeat(row[None], self.size, axis=0)
+        if self.mpi is not None:
+            wait_yielding([self.mpi.Iallgather(row, rows)])
+        return rows
+
+    def trade(self, outgoing: Mapping[int, np.ndarray], dtype: DTypeLike) -> dict[int, np.ndarray]:
+        """Like `exchange`, among ranks that all name each other. No other rank takes part."""
+        incoming, requests = {}, []
+        parts = {rank: np.ascontiguousarray(part, dtype) for rank, part in outgoing.items()}
+        for rank, part in parts.items():
+            if rank != self.rank:
+                requests.append(self.mpi.Isend(part.view(np.uint8), rank, _TRADE_TAG))
+        for rank in sorted(parts):
+            if rank == self.rank:
+                incoming[rank] = parts[rank]
+                continue
+            status = mpi_module().Status()
+            wait_until(functools.partial(self.mpi.Iprobe, rank, _TRADE_TAG, status))
+            data = np.empty(status.Get_count(), np.uint8)
+            requests.append(self.mpi.Irecv(data, rank, _TRADE_TAG))
+            incoming[rank] = data.view(dtype)
+        wait_yielding(requests)
+        return incoming
 
     def concatenate(self, own: np.ndarray) -> np.ndarray:
         """The rows of all ranks, in rank order, on every rank."""
@@ -195,10 +222,15 @@ def _messages(array: np.ndarray) -> list[np.ndarray]:
     return [data[at : at + _LONGEST_MESSAGE] for at in range(0, len(data), _LONGEST_MESSAGE)]
 
 
-def wait_yielding(requests: list[Any]) -> None:
+def wait_until(is_done: Callable[[], object]) -> None:
     """Wait without a nap. MPI's own waits can spin out a time slice that another rank needs."""
-    while requests and not requests[0].Testall(requests):
+    while not is_done():
         os.sched_yield()
+
+
+def wait_yielding(requests: list[Any]) -> None:
+    if requests:
+        wait_until(lambda: requests[0].Testall(requests))
 
 
 def wait_resting(request: Any, patience: float = math.inf) -> bool:

@@ -1,96 +1,154 @@
 """Fusion, in an order that geometry and ids fix, wherever the polygons are.
 
-In each round all ranks see the same due pairs and pick the same couples, no polygon twice. The
-owner of a couple's larger polygon gets a copy of the other, and tries what one rank would try.
+In a round each polygon chooses the partner of its closest due pair, and two that choose each other
+are tried. The owner of the one with more vertices gets a copy of the other, and tries what one rank
+would try. Only the ranks that own these polygons take part, each with its own pairs.
 """
 
-import itertools
-from collections.abc import Callable
+from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
-from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._kernels.storage.polygons import extract, live_rows, remove, replace
+from polyhoop_mpi._kernels.storage.polygons import add, extract, live_rows, remove
+from polyhoop_mpi._kernels.topology.fates import note_event
 from polyhoop_mpi._kernels.topology.fusion import FusionRules, fuse
 from polyhoop_mpi._parallel.communicator import Communicator
-from polyhoop_mpi._parallel.migration import send
+from polyhoop_mpi._parallel.couples import CANDIDATE, FAILURE
 from polyhoop_mpi._state.ensemble import Ensemble
-from polyhoop_mpi._state.world import World
+from polyhoop_mpi._state.fields import POLYGON, VERTEX
+from polyhoop_mpi._state.world import NONE, World
 
-Couple = tuple[int, ...]  # the ids of two polygons, ascending, or of one that touches itself
+
+class Couple(NamedTuple):
+    """Two polygons, the lesser id first, which is seen i and j boxes away. Or one, twice."""
+
+    id: int
+    size: int
+    other_id: int
+    other_size: int
+    i: int
+    j: int
+
+    @property
+    def host(self) -> int:
+        return self.id if self.size > self.other_size else self.other_id
+
+    @property
+    def guest(self) -> int:
+        return self.id + self.other_id - self.host
 
 
-def _pick(due: np.ndarray, hopeless: set[Couple]) -> dict[Couple, list[tuple[int, int, int]]]:
-    """This round's couples, each with its due pairs as (P's polygon within it, P, edge)."""
-    picked: dict[Couple, list[tuple[int, int, int]]] = {}
-    taken: set[int] = set()
-    for _, vertex_id, vertex, edge_id, edge in sorted(due.tolist()):
-        couple = tuple(sorted({vertex_id, edge_id}))
-        if couple not in picked and couple not in hopeless and taken.isdisjoint(couple):
-            picked[couple] = []
-            taken.update(couple)
-        if couple in picked:
-            picked[couple].append((couple.index(vertex_id), vertex, edge))
-    return picked
+_COUPLE = np.dtype([(name, "i8") for name in Couple._fields])
+Pairs = list[tuple[int, int, int]]  # (which of the couple has the vertex, vertex, edge)
 
 
 class Fusions:
-    def __init__(self, world: World, case: Case, events: list[np.ndarray]) -> None:
-        self._world, self._case, self._events = world, case, events
+    def __init__(self, world: World) -> None:
+        self._world = world
         self.across_ranks = 0
 
-    def settle(self, comm: Communicator, find_due: Callable[[], np.ndarray]) -> None:
-        """Collective: fuse until no due pair succeeds. `find_due` gives this rank's DUE records."""
-        hopeless: set[Couple] = set()
-        for number in itertools.count():
-            due = find_due()
-            if not comm.sum([len(due)])[0]:
-                return
-            picked = _pick(np.concatenate(comm.allgather(due)), hopeless)
-            if not picked:
-                return
-            fused = self._round(comm, picked, number)
-            changed = set(itertools.chain(*fused))
-            hopeless = {couple for couple in hopeless | set(picked) if changed.isdisjoint(couple)}
-
-    def _round(
-        self, comm: Communicator, picked: dict[Couple, list[tuple[int, int, int]]], number: int
-    ) -> list[Couple]:
-        world, case, step = self._world, self._case, int(self._world.tally["step"])
+    def try_round(self, comm: Communicator) -> None:
+        world = self._world
+        links = world.halo.links
+        involved = links["rank"][world.couples.is_involved[: len(links)] != 0]
+        partners = _Partners(comm, sorted({comm.rank, *involved.tolist()}))
+        pairs, owners = self._share_pairs(partners)
         rows = live_rows(world)
-        rows = rows[np.isin(world.polygons["id"][rows], list(itertools.chain(*picked)))]
-        row_of = dict(zip(world.polygons["id"][rows].tolist(), rows.tolist(), strict=True))
-        sizes = {id_: int(world.polygons["size"][row]) for id_, row in row_of.items()}
-        size_and_rank = {
-            id_: (size, rank)
-            for rank, theirs in enumerate(comm.allgather(sizes))
-            for id_, size in theirs.items()
-        }
-        hosts = {couple: max(size_and_rank[id_] for id_ in couple)[1] for couple in picked}
+        rows = rows[np.isin(world.polygons.state["id"][rows], list(owners))]
+        row_of = dict(zip(world.polygons.state["id"][rows].tolist(), rows.tolist(), strict=True))
 
-        leaving: dict[int, list[int]] = {}
-        for couple, host in hosts.items():
-            for id_ in row_of.keys() & couple:
-                leaving.setdefault(host, []).append(row_of[id_])
-        guests = send(comm, {host: extract(world, np.array(to)) for host, to in leaving.items()})
-        at_hand = Ensemble.join(guests)
-        place = {id_: k for k, id_ in enumerate(at_hand.polygons["id"].tolist())}
+        choices: dict[int, Couple] = {}
+        for couple in pairs:  # the closest first
+            for own in row_of.keys() & {couple.id, couple.other_id}:
+                choices.setdefault(own, couple)
+        to_hosts = [(owners[c.host], c) for own, c in choices.items() if own == c.guest]
+        offers = partners.tell(to_hosts)
+        guests = self._send_guests(partners, to_hosts, row_of)
 
-        products = {}
-        rules, time = FusionRules(case.h, case.l_max), step * case.dt
-        for couple, pairs in picked.items():
-            if hosts[couple] == comm.rank:
-                parents = at_hand.take([place[id_] for id_ in couple])
-                if result := fuse(parents, np.array(pairs), rules, case.seed, step, time, number):
-                    products[couple], events = result
-                    self._events.append(events)
-                    self.across_ranks += not row_of.keys() >= set(couple)
+        fused: list[tuple[int, Couple]] = []
+        failed: list[tuple[int, Couple]] = []
+        for couple in offers:
+            if choices[couple.host] == couple:
+                is_fused = self._try(
+                    couple, pairs[couple], row_of[couple.host], guests[couple.guest]
+                )
+                (fused if is_fused else failed).append((owners[couple.guest], couple))
+                self.across_ranks += is_fused and owners[couple.guest] != comm.rank
+        for couple in partners.tell(fused):
+            if couple.guest != couple.host:
+                remove(world, row_of[couple.guest])
+        self._note_failures({*partners.tell(failed), *(couple for _, couple in failed)})
 
-        fused = list(itertools.chain(*comm.allgather(list(products))))
-        for couple in fused:
-            parent_rows = [row_of[id_] for id_ in couple if id_ in row_of]
-            if couple in products:
-                replace(world, parent_rows.pop(), products[couple])
-            for row in parent_rows:
-                remove(world, row)
-        return fused
+    def _share_pairs(self, partners: "_Partners") -> tuple[dict[Couple, Pairs], dict[int, int]]:
+        """The due pairs of this rank's polygons, by couple and in order; and who owns whom."""
+        me, couples = partners.comm.rank, self._world.couples
+        own = couples.candidates[: couples.count].copy()
+        own["rank"][own["rank"] == NONE] = me
+        outgoing = {rank: own[own["rank"] == rank] for rank in partners.ranks} | {me: own}
+        pairs, found = defaultdict(list), []
+        owners: dict[int, int] = {}
+        for rank, part in partners.comm.trade(outgoing, CANDIDATE).items():
+            owners |= dict.fromkeys(part["edge_id"].tolist(), rank)
+            owners |= zip(part["vertex_id"].tolist(), part["rank"].tolist(), strict=True)
+            found += part.tolist()
+        for _, vertex_id, vertex, edge_id, edge, i, j, vertex_size, edge_size, _ in sorted(found):
+            if vertex_id <= edge_id:
+                pairs[Couple(vertex_id, vertex_size, edge_id, edge_size, i, j)].append(
+                    (0, vertex, edge)
+                )
+            else:
+                pairs[Couple(edge_id, edge_size, vertex_id, vertex_size, -i, -j)].append(
+                    (1, vertex, edge)
+                )
+        return pairs, owners
+
+    def _send_guests(
+        self, partners: "_Partners", offers: list[tuple[int, Couple]], row_of: dict[int, int]
+    ) -> dict[int, Ensemble]:
+        rows: dict[int, list[int]] = {rank: [] for rank in partners.ranks}
+        for rank, couple in offers:
+            rows[rank].append(row_of[couple.guest])
+        leaving = {rank: extract(self._world, np.array(to, int)) for rank, to in rows.items()}
+        polygons = partners.comm.trade({r: part.polygons for r, part in leaving.items()}, POLYGON)
+        vertices = partners.comm.trade({r: part.vertices for r, part in leaving.items()}, VERTEX)
+        come = Ensemble.join([Ensemble(polygons[rank], vertices[rank]) for rank in polygons])
+        return {id_: come.take([k]) for k, id_ in enumerate(come.polygons["id"].tolist())}
+
+    def _try(self, couple: Couple, pairs: Pairs, row: int, guest: Ensemble) -> bool:
+        world, model, step = self._world, self._world.model, self._world.clock.step
+        parents = guest
+        if couple.guest != couple.host:
+            both = [extract(world, np.array([row])), guest]
+            parents = Ensemble.join(both if couple.host == couple.id else both[::-1])
+        rules, when = (
+            FusionRules(model.h, model.l_max),
+            (step, step * model.dt, world.couples.round),
+        )
+        result = fuse(parents, np.array(pairs), rules, model.seed, *when)
+        if result is None:
+            return False
+        products, (event,) = result
+        note_event(world, int(event["kind"]), int(event["id"]), int(event["other"]))
+        remove(world, row)
+        add(world, products, row)
+        return True
+
+    def _note_failures(self, failed: set[Couple]) -> None:
+        couples = self._world.couples
+        new = np.array([couple[:4] for couple in failed], FAILURE)
+        couples.assign("failures", np.concatenate([couples.failures[: couples.failure_count], new]))
+        couples.failure_count += len(new)
+
+
+class _Partners(NamedTuple):
+    comm: Communicator
+    ranks: list[int]  # this one too
+
+    def tell(self, news: list[tuple[int, Couple]]) -> list[Couple]:
+        """Send each couple to its rank, and return those that came."""
+        outgoing = {rank: [couple for to, couple in news if to == rank] for rank in self.ranks}
+        parts = self.comm.trade(
+            {rank: np.array(own, _COUPLE) for rank, own in outgoing.items()}, _COUPLE
+        )
+        return [Couple(*row) for part in parts.values() for row in part.tolist()]

@@ -1,171 +1,193 @@
-"""Packing the runs of outline that another rank can reach, and keeping those that come in.
+"""Packing the runs of outline that are exported, and keeping those that come in as ghosts.
 
-A message is its own length, then for each run a header, the positions and the velocities. A run
-is part of one section, with one vertex more before it and two after it, as the contact rule needs.
-Every message describes the whole halo. Runs come in the order of their serial numbers, so one pass
-beside the last message shows which ghosts are new, which have gone, and which have only moved.
+A run is part of one section, with one vertex more before it and two after it, as the contact rule
+needs. Every message describes the whole halo of its link. Runs come in the order of their serial
+numbers, so one pass beside the last message shows which are new, have gone, or have only moved.
 """
 
 import numpy as np
 
-from polyhoop_mpi._compile.heap import reserve
-from polyhoop_mpi._compile.jit import inline, routine, task
-from polyhoop_mpi._compile.lane_memory import copy_two, load_wide
-from polyhoop_mpi._compile.lanes import bits, maximum, minimum
-from polyhoop_mpi._compile.native import call_kernel, highest_bit, lowest_bit
-from polyhoop_mpi._kernels.contacts import grid, sections
+from polyhoop_mpi._compile.heap import Array, Number, Part, reserve, swap
+from polyhoop_mpi._compile.jit import inline, routine, serial
+from polyhoop_mpi._compile.lane_memory import copy_two
+from polyhoop_mpi._compile.native import highest_bit, lowest_bit
+from polyhoop_mpi._kernels.contacts import sections
+from polyhoop_mpi._kernels.contacts.references import (
+    SECTION_SIZE,
+    USABLE,
+    Kind,
+    displacement,
+    has_new_crease,
+    take_reference,
+)
+from polyhoop_mpi._kernels.mechanics.box import flow_at, shift_of
 from polyhoop_mpi._kernels.storage.outlines import claim_room
-from polyhoop_mpi._state.world import NONE, SECTION_SIZE, Kind, Record, Task, World
+from polyhoop_mpi._parallel.mail import free_outbox, post
+from polyhoop_mpi._state.world import LEAD, NONE, TRAIL, Record, World, record
 
-# Messages are float64, and are counted in twos, like points.
-_SERIAL, _ID_HIGH, _ID_LOW, _INDEX, _SIZE, _CLASS = range(6)
-_HEADER = 3
+# The numbers before a run's positions and velocities.
+_SERIAL, _INDEX, _SIZE, _OUTLINE_SIZE, _ID_HIGH, _ID_LOW, _CLASS, _IS_RIGID = range(8)
+_MARGIN, _FLOW_X, _FLOW_Y, _HEADER = 8, 9, 10, 12
 _EXTRA_VERTICES = 3
+GHOST_ROOM = LEAD + SECTION_SIZE + TRAIL
+GHOST = record(i8="serial", i4="link section")
+
+
+class Ghosts(Part):
+    table = Array(GHOST)
+    former = Array(GHOST)
+    count = Number()
+    vertices = Number()
+    free = Number()  # unused ghost sections keep their vertices' room
+    rooms = Number()
+
+    def clear(self) -> None:
+        """After a layout, which has left none."""
+        self.count, self.vertices, self.free, self.rooms = 0, 0, NONE, 0
 
 
 @inline
-def _edges_in_reach(world: World, section: int, land: Record) -> int:
-    """A bit for each edge that may touch something in a territory before its next reference."""
-    reference = world.references[section]
-    rim = reference.margin + 0.5 * world.model.reach
-    x, x_end = load_wide(reference.x, 0), load_wide(reference.x, 1)
-    y, y_end = load_wide(reference.y, 0), load_wide(reference.y, 1)
-    near = maximum(x, x_end) >= land.x_low - rim - reference.anchor_x
-    near &= minimum(x, x_end) <= land.x_high + rim - reference.anchor_x
-    near &= maximum(y, y_end) >= land.y_low - rim - reference.anchor_y
-    near &= minimum(y, y_end) <= land.y_high + rim - reference.anchor_y
-    return bits(near) & ((1 << world.sections[section].size) - 1)
+def _pack_run(world: World, route: Record, entry: Record, at: int) -> int:
+    own, reference = world.sections.table[entry.section], world.sections.references[entry.section]
+    skipped = lowest_bit(entry.edges)
+    size = highest_bit(entry.edges) + 1 - skipped
+    count, points = size + _EXTRA_VERTICES, (at + _HEADER) >> 1
+    reserve(world.runs, "outbox", at + _HEADER + 4 * count)
+    outbox, start = world.runs.outbox, own.first + skipped - 1
+    dx, dy = shift_of(world.box, route.i, route.j)
+    du, dv = flow_at(world.box, dx, dy)
+    outbox[at + _SERIAL], outbox[at + _INDEX], outbox[at + _SIZE] = (
+        entry.serial,
+        own.index + skipped,
+        size,
+    )
+    outbox[at + _OUTLINE_SIZE], outbox[at + _CLASS] = own.outline_size, own.law_class
+    outbox[at + _ID_HIGH], outbox[at + _ID_LOW] = own.id >> 32, own.id & 0xFFFFFFFF
+    outbox[at + _IS_RIGID], outbox[at + _MARGIN] = own.kind == Kind.RIGID, reference.margin
+    outbox[at + _FLOW_X] = reference.flow_x + du * world.model.dt
+    outbox[at + _FLOW_Y] = reference.flow_y + dv * world.model.dt
+    for i in range(count):
+        copy_two(outbox, points + i, world.vertices.position, start + i)
+        copy_two(outbox, points + count + i, world.vertices.velocity, start + i)
+    if route.i or route.j:
+        for i in range(points, points + count):
+            outbox[np.uint64(2 * i)] += dx
+            outbox[np.uint64(2 * i + 1)] += dy
+            outbox[np.uint64(2 * (i + count))] += du
+            outbox[np.uint64(2 * (i + count) + 1)] += dv
+    return at + _HEADER + 4 * count
 
 
-@task
-def offer_all(world: World) -> None:
-    """List the exports for new territories."""
-    for section in range(world.tally.section_end):
-        if world.sections[section].kind == Kind.OWN:
-            sections.offer_for_export(world, section)
-
-
-@routine
-def _prune_exports(world: World) -> None:
-    kept = 0
-    for k in range(world.tally.export_count):
-        entry = world.exports[k]
-        if world.references[entry.section].serial != entry.serial:
-            continue
-        wanted = False
-        for peer in range(len(world.peers)):
-            wanted |= grid.overlap(world.boxes[entry.section], world.peers[peer], 0.0)
-        if wanted:
-            world.exports[kept] = entry
-            kept += 1
-        else:
-            world.references[entry.section].serial = 0
-    world.tally.export_count = kept
-
-
-@task
-def pack(world: World, outbox: np.ndarray) -> bool:
-    """Write a message for each peer. False if one lacks room; `out_used` is then what it needs."""
-    _prune_exports(world)
-    fits = True
-    for p in range(len(world.peers)):
-        peer = world.peers[p]
-        at, end = peer.out_start + 1, peer.out_start + peer.out_room
-        for k in range(world.tally.export_count):
-            entry = world.exports[k]
-            edges = _edges_in_reach(world, entry.section, peer)
-            if edges == 0:
-                continue
-            own, skipped = world.sections[entry.section], lowest_bit(edges)
-            size = highest_bit(edges) + 1 - skipped
-            count = size + _EXTRA_VERTICES
-            if at + _HEADER + 2 * count <= end:
-                outbox[2 * at + _SERIAL], outbox[2 * at + _CLASS] = entry.serial, own.law_class
-                outbox[2 * at + _ID_HIGH] = own.id >> 32
-                outbox[2 * at + _ID_LOW] = own.id & 0xFFFFFFFF
-                outbox[2 * at + _INDEX], outbox[2 * at + _SIZE] = own.index + skipped, size
-                start = own.first + skipped - 1
-                for i in range(count):
-                    copy_two(outbox, at + _HEADER + i, world.position, start + i)
-                    copy_two(outbox, at + _HEADER + count + i, world.velocity, start + i)
-            at += _HEADER + 2 * count
-        peer.out_used = at - peer.out_start
-        if at <= end:
-            outbox[2 * peer.out_start] = peer.out_used
-        fits &= at <= end
-    return fits
+@serial(reads="box model sections vertices", writes="clock exports halo mpi runs")
+def send_runs(world: World) -> None:
+    exports, mail, at = world.exports, world.runs, 0
+    free_outbox(world, mail)
+    for link in range(len(world.halo.links)):
+        route, mail.envelopes[link].out_start = world.halo.links[link], at
+        entry, kept = route.first_export, NONE + 0 * at
+        while entry != NONE:
+            export, following = exports.table[entry], exports.table[entry].next_of_link
+            if export.section != NONE:
+                kept = entry
+                if export.edges:
+                    at = _pack_run(world, route, export, at)
+            else:
+                if kept == NONE:
+                    route.first_export = following
+                else:
+                    exports.table[kept].next_of_link = following
+                export.next_of_link, exports.free = exports.free, entry
+            entry = following
+        route.last_export, mail.envelopes[link].out_end = kept, at
+    post(world.mpi, mail)
 
 
 @routine
 def _retire(world: World, section: int) -> None:
     sections.drop_section(world, section)
-    world.tally.ghost_vertices -= world.sections[section].size
-    world.sections[section].next, world.tally.free_ghost = world.tally.free_ghost, section
+    world.ghosts.vertices -= world.sections.table[section].size
+    world.sections.table[section].next, world.ghosts.free = world.ghosts.free, section
 
 
-@routine
-def _new_ghost(world: World, inbox: np.ndarray, at: int) -> int:
-    section = world.tally.free_ghost
+@serial(writes="ghosts sections")
+def retire_all(world: World) -> None:
+    for k in range(world.ghosts.count):
+        _retire(world, world.ghosts.table[k].section)
+    world.ghosts.count = 0
+
+
+@inline
+def _new_ghost(world: World, link: int, header: np.ndarray) -> int:
+    ghosts, section = world.ghosts, world.ghosts.free
     if section == NONE:
         section = sections.new_section(world)
-        world.sections[section].first = first = claim_room(world, SECTION_SIZE)
-        for i in range(2 * first, 2 * (first + SECTION_SIZE + 1)):
-            world.force[i] = 0.0
+        world.sections.table[section].first = claim_room(world, GHOST_ROOM - LEAD)
+        ghosts.rooms += 1
     else:
-        world.tally.free_ghost = world.sections[section].next
-    ghost = world.sections[section]
-    ghost.kind, ghost.row, ghost.thread = Kind.GHOST, NONE, NONE
-    ghost.id = int(inbox[2 * at + _ID_HIGH]) << 32 | int(inbox[2 * at + _ID_LOW])
-    ghost.index, ghost.size = int(inbox[2 * at + _INDEX]), int(inbox[2 * at + _SIZE])
-    ghost.law_class = int(inbox[2 * at + _CLASS])
-    world.tally.ghost_vertices += ghost.size
+        ghosts.free = world.sections.table[section].next
+    ghost = world.sections.table[section]
+    ghost.kind = Kind.RIGID_GHOST if header[_IS_RIGID] else Kind.GHOST
+    ghost.row, ghost.thread, ghost.link = NONE, section % world.team.size, link
+    ghost.id = int(header[_ID_HIGH]) << 32 | int(header[_ID_LOW])
+    ghost.index, ghost.size = int(header[_INDEX]), int(header[_SIZE])
+    ghost.outline_size, ghost.law_class = int(header[_OUTLINE_SIZE]), int(header[_CLASS])
+    ghosts.vertices += ghost.size
     return section
 
 
-@task
-def unpack(world: World, inbox: np.ndarray) -> None:
-    tally = world.tally
-    former_count, former, count = tally.ghost_count, 0, 0
-    reserve(world, "former_ghosts", former_count)
-    for k in range(former_count):
-        world.former_ghosts[k] = world.ghosts[k]
-    for p in range(len(world.peers)):
-        peer = world.peers[p]
-        at, end = peer.in_start + 1, peer.in_start + int(inbox[2 * peer.in_start])
-        while at < end:
-            serial, size = int(inbox[2 * at + _SERIAL]), int(inbox[2 * at + _SIZE])
-            section = NONE
+@inline
+def _review(world: World, section: int) -> None:
+    reference, step = world.sections.references[section], world.clock.step
+    moved = displacement(world, section, step)
+    if (
+        moved > USABLE * reference.margin
+        or step > reference.expiry
+        or has_new_crease(world, section)
+    ):
+        take_reference(world, section, step, moved)
+        sections.post_section(world, section)
+
+
+@serial(reads="clock model runs team", writes="ghosts grid sections vertices")
+def receive_runs(world: World) -> None:
+    ghosts, mail = world.ghosts, world.runs
+    former_count, former, count = ghosts.count, 0, 0
+    swap(ghosts, "table", "former")
+    for link in range(len(mail.envelopes)):
+        at = mail.envelopes[link].in_start
+        while at < mail.envelopes[link].in_end:
+            header = mail.inbox[at : at + _HEADER]
+            serial_number, size, section = int(header[_SERIAL]), int(header[_SIZE]), NONE + 0 * at
             while former < former_count:
-                old = world.former_ghosts[former]
-                if old.rank > peer.rank or (old.rank == peer.rank and old.serial > serial):
+                old = ghosts.former[former]
+                if old.link > link or (old.link == link and old.serial > serial_number):
                     break
                 former += 1
-                ghost = world.sections[old.section]
-                same_run = ghost.size == size and ghost.index == inbox[2 * at + _INDEX]
-                if old.rank == peer.rank and old.serial == serial and same_run:
+                ghost = world.sections.table[old.section]
+                same_run = ghost.size == size and ghost.index == header[_INDEX]
+                if old.link == link and old.serial == serial_number and same_run:
                     section = old.section
                 else:
                     _retire(world, old.section)
             is_new = section == NONE
             if is_new:
-                section = _new_ghost(world, inbox, at)
+                section = _new_ghost(world, link, header)
 
-            start, length = world.sections[section].first - 1, size + _EXTRA_VERTICES
+            start, length = world.sections.table[section].first - 1, size + _EXTRA_VERTICES
+            points = (at + _HEADER) >> 1
             for i in range(length):
-                copy_two(world.position, start + i, inbox, at + _HEADER + i)
-                copy_two(world.velocity, start + i, inbox, at + _HEADER + length + i)
-            at += _HEADER + 2 * length
+                copy_two(world.vertices.position, start + i, mail.inbox, points + i)
+                copy_two(world.vertices.velocity, start + i, mail.inbox, points + length + i)
+            at += _HEADER + 4 * length
             if is_new:
-                sections.open_section(world, section, 0.0)
+                guess = header[_MARGIN], header[_FLOW_X], header[_FLOW_Y]
+                sections.open_section(world, section, *guess)
             else:
-                moved = sections.displacement(world, section)
-                if moved > sections.USABLE * world.references[section].margin:
-                    sections.take_reference(world, section, moved)
-                    call_kernel(world.tasks[Task.POST_SECTION], world, section)
-            reserve(world, "ghosts", count + 1)
-            entry = world.ghosts[count]
-            entry.rank, entry.serial, entry.section = peer.rank, serial, section
+                _review(world, section)
+            reserve(ghosts, "table", count + 1)
+            entry = ghosts.table[count]
+            entry.link, entry.serial, entry.section = link, serial_number, section
             count += 1
     for k in range(former, former_count):
-        _retire(world, world.former_ghosts[k].section)
-    tally.ghost_count = count
+        _retire(world, ghosts.former[k].section)
+    ghosts.count = count

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from polyhoop_mpi._kernels.storage.polygons import deposit, extract
+from polyhoop_mpi._kernels.storage.polygons import add, deposit, extract, remove
 from polyhoop_mpi._parallel.communicator import Communicator
-from polyhoop_mpi._parallel.strips import Strips
+from polyhoop_mpi._parallel.partition import Partition
 from polyhoop_mpi._state.ensemble import Ensemble, Source, parts
 from polyhoop_mpi._state.fields import POLYGON, VERTEX
 from polyhoop_mpi._state.geometry import centroids as centroids_of
@@ -20,26 +20,27 @@ def send(comm: Communicator, outgoing: Mapping[int, Ensemble]) -> list[Ensemble]
     return [Ensemble(polygons[rank], vertices[rank]) for rank in polygons]
 
 
-def _deliver(world: World, comm: Communicator, loads: Iterator[dict[int, Ensemble]]) -> None:
+def _deliver(comm: Communicator, loads: Iterator[dict[int, Ensemble]]) -> Iterator[Ensemble]:
     while True:
         with comm.agreeing():
             outgoing = next(loads, None)
         if not comm.max([outgoing is not None])[0]:
             return
-        for part in send(comm, outgoing or {}):
-            deposit(world, part)
+        yield from send(comm, outgoing or {})
 
 
 def migrate(world: World, comm: Communicator, rows: np.ndarray, owners: np.ndarray) -> None:
-    """Collective: give these rows to their new owners. The World must then be laid out."""
+    """Collective: give these rows to their new owners."""
 
     def loads() -> Iterator[dict[int, Ensemble]]:
-        for part in parts(world.polygons["size"][rows]):
+        for part in parts(world.polygons.state["size"][rows]):
             leaving, to = rows[part], owners[part]
             yield {rank: extract(world, leaving[to == rank]) for rank in np.unique(to)}
-            world.polygons["size"][leaving] = 0
+            for row in leaving:
+                remove(world, row)
 
-    _deliver(world, comm, loads())
+    for part in _deliver(comm, loads()):
+        add(world, part)
 
 
 def _centroids(ensemble: Ensemble) -> np.ndarray:
@@ -63,8 +64,8 @@ def scout(comm: Communicator, source: Source) -> tuple[np.ndarray, np.ndarray, E
     return np.concatenate(centroids), np.concatenate(sizes), all_rigid
 
 
-def distribute(world: World, comm: Communicator, source: Source, strips: Strips) -> None:
-    """Collective: store each free polygon of a source on its owner."""
+def distribute(world: World, comm: Communicator, source: Source, partition: Partition) -> None:
+    """Collective: store each free polygon of a source on its owner, to be laid out."""
 
     def loads() -> Iterator[dict[int, Ensemble]]:
         for part in source():
@@ -72,7 +73,8 @@ def distribute(world: World, comm: Communicator, source: Source, strips: Strips)
             if comm.size == 1 and free.all():
                 yield {0: part}
                 continue
-            to = strips.owners(_centroids(part))
+            to = partition.owners(_centroids(part))
             yield {rank: part.take(free & (to == rank)) for rank in np.unique(to[free])}
 
-    _deliver(world, comm, loads())
+    for part in _deliver(comm, loads()):
+        deposit(world, part)

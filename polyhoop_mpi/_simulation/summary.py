@@ -28,6 +28,7 @@ def summarize(
         "migrations": int(statistics.migrations),
         "rebalances": int(statistics.rebalances),
         "remote_fusions": int(statistics.remote_fusions),
+        "tiles": statistics.tiles,
         "owned_vertices": [int(count) for count in statistics.owned_vertices],
         "ghost_vertices": [int(count) for count in statistics.ghost_vertices],
         "halo_bytes": [int(count) for count in statistics.halo_bytes],

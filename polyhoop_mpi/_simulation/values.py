@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._case.entry import fold, suggestion
+from polyhoop_mpi._case.growth import draw_growth
 from polyhoop_mpi._case.parameters import ALIASES, INVERSE_OF_Q, PARAMETERS
 from polyhoop_mpi._case.scalars import check_values, parameter_named
 from polyhoop_mpi._case.type_names import type_indices
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._start.populate import draw_growth
 from polyhoop_mpi._state.ensemble import Outlines, parts
 from polyhoop_mpi._state.fields import MATERIAL, POLYGON
 from polyhoop_mpi._state.tidying import tidy

@@ -5,12 +5,10 @@ import functools
 import numpy as np
 
 from polyhoop_mpi._case.reader import load_case
-from polyhoop_mpi._engine import phases
 from polyhoop_mpi._engine.engine import Engine
 from polyhoop_mpi._engine.setup import create_world
 from polyhoop_mpi._kernels.mechanics.measures import centroids
 from polyhoop_mpi._kernels.topology.first_use import load_topology_kernels
-from polyhoop_mpi._parallel import ghosts
 from polyhoop_mpi._parallel.communicator import serial
 from polyhoop_mpi._start.populate import populate
 from polyhoop_mpi._state.ensemble import Outlines
@@ -21,14 +19,8 @@ from polyhoop_mpi._state.randomness import Purpose, uniforms
 def load_kernels() -> None:
     """Compile each kernel, or load it from the cache, by using it once. Not collective."""
     case = load_case(None, {})
-    world, nothing = create_world(case, 0), np.zeros(0)
-    for phase in (phases.remesh, phases.add_interior_contacts, phases.finish_step):
-        phase(world)
-    phases.flag_anew(world)
-    ghosts.offer_all(world)
-    ghosts.pack(world, nothing)
-    ghosts.unpack(world, nothing)
-    centroids(world, np.zeros(0, np.int64))
+    nothing = np.zeros(0)
+    centroids(create_world(case, 0), np.zeros(0, np.int64))
     uniforms(0, nothing, 0, Purpose.ALPHA)
 
     corners = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])

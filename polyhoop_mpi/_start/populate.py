@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._case.growth import draw_growth
 from polyhoop_mpi._start.assignment import CANDIDATE, UNASSIGNED, assign_types
 from polyhoop_mpi._state import geometry
 from polyhoop_mpi._state.ensemble import Ensemble, Outlines, offsets_of
 from polyhoop_mpi._state.fields import MATERIAL, NO_POLYGON, POLYGON, VERTEX
-from polyhoop_mpi._state.randomness import Purpose, Steps, uniforms
+from polyhoop_mpi._state.randomness import Purpose, uniforms
 
 
 def populate(outlines: Outlines, case: Case, total: int) -> Ensemble:
@@ -30,17 +31,6 @@ def populate(outlines: Outlines, case: Case, total: int) -> Ensemble:
     vertices["position"] = points
     vertices["rest_length"] = geometry.edge_lengths(points, offsets)
     return Ensemble(polygons, vertices)
-
-
-def draw_growth(polygons: np.ndarray, case: Case, step: Steps) -> None:
-    """Give each polygon a new `alpha` and `A_max` from its type's laws, in place."""
-    order, steps = np.argsort(polygons["type"]), np.broadcast_to(step, len(polygons))
-    types, starts = np.unique(polygons["type"][order], return_index=True)
-    for index, rows in zip(types.tolist(), np.split(order, starts[1:]), strict=False):
-        own, draw = case.types[index].values, (case.seed, polygons["id"][rows], steps[rows])
-        alpha, A_max = own.get("alpha", case.alpha), own.get("A_max", case.A_max)
-        polygons["alpha"][rows] = alpha.draw(*draw, Purpose.ALPHA)
-        polygons["A_max"][rows] = A_max.draw(*draw, Purpose.A_MAX, own.get("A_min", case.A_min))
 
 
 def adopt(

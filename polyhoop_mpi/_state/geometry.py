@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from polyhoop_mpi._compile.jit import kernel, routine
+from polyhoop_mpi._compile.jit import inline, kernel, routine
+from polyhoop_mpi._compile.lanes import Lanes, maximum, minimum
 
 
 @routine
@@ -23,9 +24,9 @@ def signed_area(points: np.ndarray) -> float:
     return 0.5 * twice
 
 
-@routine
+@inline
 def centroid(points: np.ndarray) -> tuple[float, float]:
-    """The centre of area of one outline, or its first vertex if it has no area."""
+    """The centre of area of one outline, or its first vertex if it has collapsed."""
     twice = x = y = 0.0
     for i in range(1, len(points) - 1):
         ax, ay = points[i, 0] - points[0, 0], points[i, 1] - points[0, 1]
@@ -34,7 +35,7 @@ def centroid(points: np.ndarray) -> tuple[float, float]:
         twice += wedge
         x += wedge * (ax + bx)
         y += wedge * (ay + by)
-    if twice == 0.0:
+    if not twice > 0.0:
         return points[0, 0], points[0, 1]
     return points[0, 0] + x / (3.0 * twice), points[0, 1] + y / (3.0 * twice)
 
@@ -43,6 +44,13 @@ def centroid(points: np.ndarray) -> tuple[float, float]:
 def distance(points: np.ndarray, i: int, j: int) -> float:
     dx, dy = points[j, 0] - points[i, 0], points[j, 1] - points[i, 1]
     return math.sqrt(dx * dx + dy * dy)
+
+
+@inline
+def gap_to_edge(dx: Lanes, dy: Lanes, ex: Lanes, ey: Lanes) -> tuple[Lanes, Lanes]:
+    """From the nearest point of an edge e, to a point at d from its start. For numbers or Lanes."""
+    xi = minimum(maximum((dx * ex + dy * ey) / (ex * ex + ey * ey), 0.0), 1.0)
+    return dx - xi * ex, dy - xi * ey
 
 
 @routine

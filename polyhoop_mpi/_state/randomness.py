@@ -10,8 +10,6 @@ import numpy as np
 
 from polyhoop_mpi._compile.jit import inline, kernel
 
-Steps = int | np.ndarray  # one for all ids, or one each
-
 
 class Purpose(IntEnum):
     """Stored runs depend on these numbers: add new ones, never change one."""
@@ -58,45 +56,37 @@ def normal_pair(key: np.uint64, index: int) -> tuple[float, float]:
     return radius * math.cos(angle), radius * math.sin(angle)
 
 
+@inline
+def new_id(key: np.uint64, index: int) -> int:
+    """A 63-bit id."""
+    return int(np.int64(_absorb(key, index) >> np.uint64(1)))
+
+
 @kernel
 def _draw(
-    seed: int, ids: np.ndarray, steps: np.ndarray, purpose: int, index: int, law: int
+    seed: int, ids: np.ndarray, step: int, purpose: int, index: int, as_id: bool
 ) -> np.ndarray:
     values = np.empty(len(ids))
     for i in range(len(ids)):
-        key = stream(seed, ids[i], steps[i], purpose)
-        if law == 0:
-            values[i] = uniform(key, index)
-        elif law == 1:
-            values[i] = normal_pair(key, index)[0]
+        key = stream(seed, ids[i], step, purpose)
+        if as_id:
+            values.view(np.int64)[i] = new_id(key, index)
         else:
-            values.view(np.uint64)[i] = _absorb(key, index) >> np.uint64(1)
+            values[i] = uniform(key, index)
     return values
 
 
 def _draws(
-    seed: int, ids: np.ndarray, step: Steps, purpose: Purpose, index: int, law: int
+    seed: int, ids: np.ndarray, step: int, purpose: Purpose, index: int, as_id: bool
 ) -> np.ndarray:
-    steps = np.full(len(ids), step, np.int64)
-    return _draw(int(seed), np.array(ids, np.int64), steps, int(purpose), int(index), law)
+    return _draw(int(seed), np.array(ids, np.int64), int(step), int(purpose), int(index), as_id)
 
 
-def uniforms(
-    seed: int, ids: np.ndarray, step: Steps, purpose: Purpose, index: int = 0
-) -> np.ndarray:
+def uniforms(seed: int, ids: np.ndarray, step: int, purpose: Purpose, index: int = 0) -> np.ndarray:
     """One number in (0, 1) for each id."""
-    return _draws(seed, ids, step, purpose, index, 0)
+    return _draws(seed, ids, step, purpose, index, False)
 
 
-def normals(
-    seed: int, ids: np.ndarray, step: Steps, purpose: Purpose, index: int = 0
-) -> np.ndarray:
-    """One standard normal number for each id."""
-    return _draws(seed, ids, step, purpose, index, 1)
-
-
-def new_ids(
-    seed: int, ids: np.ndarray, step: Steps, purpose: Purpose, index: int = 0
-) -> np.ndarray:
+def new_ids(seed: int, ids: np.ndarray, step: int, purpose: Purpose, index: int = 0) -> np.ndarray:
     """One fresh 63-bit id for each id."""
-    return _draws(seed, ids, step, purpose, index, 2).view(np.int64)
+    return _draws(seed, ids, step, purpose, index, True).view(np.int64)

@@ -18,6 +18,8 @@ from numba.extending import intrinsic
 
 from polyhoop_mpi._compile.cache import compile_listeners, enable_cache
 from polyhoop_mpi._compile.jit import OPTIONS, inline
+from polyhoop_mpi._compile.lane_memory import as_points
+from polyhoop_mpi._state import geometry
 from polyhoop_mpi._state.fields import POLYGON
 from polyhoop_mpi._user import force_checks, user_code
 from polyhoop_mpi._user.digests import cache_key
@@ -178,19 +180,8 @@ def _loop_over_vertices(
 
 @inline
 def _centroid(position: Any, size: int) -> Vector:
-    """Relative to the first vertex, since big tissues lie far from the origin."""
-    x0, y0 = position[0], position[1]
-    double_area = x = y = 0.0
-    for i in range(2, 2 * size - 2, 2):
-        ax, ay = position[i] - x0, position[i + 1] - y0
-        bx, by = position[i + 2] - x0, position[i + 3] - y0
-        cross = ax * by - ay * bx
-        double_area += cross
-        x += (ax + bx) * cross
-        y += (ay + by) * cross
-    if double_area == 0.0:
-        return Vector(x0, y0)
-    return Vector(x0 + x / (3 * double_area), y0 + y / (3 * double_area))
+    x, y = geometry.centroid(as_points(position, 0, size))
+    return Vector(x, y)
 
 
 @intrinsic

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from launching import ROOT, same_ensemble
 
+from polyhoop_mpi._case.growth import draw_growth
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._engine.engine import Engine, Outcome
 from polyhoop_mpi._errors import InputError, SimulationError
@@ -16,7 +17,7 @@ from polyhoop_mpi._parallel.communicator import serial, world
 from polyhoop_mpi._start import capacity
 from polyhoop_mpi._start.advice import advise, collapses, stable_step
 from polyhoop_mpi._start.off_input import read_off
-from polyhoop_mpi._start.populate import draw_growth, populate
+from polyhoop_mpi._start.populate import populate
 from polyhoop_mpi._start.sources import adopted_source, starting_source
 from polyhoop_mpi._state.ensemble import Ensemble, Outlines
 from polyhoop_mpi._state.fields import POLYGON

@@ -2,51 +2,24 @@
 
 import numpy as np
 import pytest
+import shapely
 import twins
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from launching import same_ensemble
 from layouts import REMESHING, SPREAD, account, cluster, spread_out, stored
-from shapes import blob, circle
-from trials import prepare, running, state_of
+from shapes import blob, circle, traced
+from trials import contact_forces_of, prepare, running, state_of
 
-from polyhoop_mpi._engine import phases
-from polyhoop_mpi._kernels.storage.polygons import extract, live_rows
 from polyhoop_mpi._parallel.communicator import serial
-from polyhoop_mpi._state.world import DUMMY_VERTEX, Kind
 
 BUSY = REMESHING | {"l_min": 0.07, "l_max": 0.15, "A_max": 0.82, "alpha": 8, "gamma": 3e3}
 
 
-def listed_pairs(engine):
-    """The ensemble, and each (vertex, edge) in the lists, numbered as in that ensemble."""
-    world = engine._world
-    phases.survey_contacts(world, False)  # brings all lists up to date
-    rows = live_rows(world, rigid=True)
-    ensemble = extract(world, rows)
-    number = np.full(world.tally["vertex_end"], -1)
-    for first, start, size in zip(
-        world.slots["first"][rows], ensemble.offsets, ensemble.polygons["size"], strict=False
-    ):
-        number[first : first + size] = range(start, start + size)
-    sections, pairs = world.sections[: world.tally["section_end"]], world.pairs.reshape(-1, 2) // 2
-    sections = sections[sections["kind"] != Kind.UNUSED]
-    ends = (
-        sections["start"] + -(-sections["own_pairs"].astype(int) // 4) * 4 + sections["other_pairs"]
-    )
-    listed = np.concatenate([pairs[a:b] for a, b in zip(sections["start"], ends, strict=True)])
-    return ensemble, number[listed[listed[:, 0] != DUMMY_VERTEX]]
-
-
-def assert_lists_hold_each_contact_once(engine, case):
-    ensemble, listed = listed_pairs(engine)
-    assert listed.min(initial=0) >= 0, "a list names a vertex that is gone"
-    as_set = set(map(tuple, listed.tolist()))
-    assert len(as_set) == len(listed)
-    p, n, m, *_ = twins.contacts(ensemble, case)
-    edge = np.where((m == n + 1) | (m < n - 1), n, m)
-    assert set(zip(p.tolist(), edge.tolist(), strict=True)) <= as_set
-    return len(p)
+def assert_contacts_equal_brute_force(engine, case):
+    ensemble, forces = contact_forces_of(engine)
+    np.testing.assert_allclose(forces, twins.contact_forces(ensemble, case), rtol=0, atol=1e-4)
+    return np.count_nonzero(forces.any(axis=1))
 
 
 @pytest.mark.parametrize("skin", [0, 0.002, 0.03, 0.2])
@@ -57,7 +30,7 @@ def test_contacts_equal_brute_force_at_every_step(skin):
     with running(ensemble, case) as engine:
         for _ in range(400):
             engine.advance(1)
-            contacts += assert_lists_hold_each_contact_once(engine, case)
+            contacts += assert_contacts_equal_brute_force(engine, case)
             after = state_of(engine)
             # Undoing the Euler step gives the state in which the forces were computed.
             before = after.take(slice(None))
@@ -81,14 +54,53 @@ def test_contacts_equal_brute_force_at_every_step(skin):
 def test_lists_keep_up_with_outlines_that_pass_through_each_other(seed, s_h, offset):
     rng = np.random.default_rng(seed)
     outlines = [blob(rng, rng.uniform(0.03, 0.3)) + offset for _ in range(3)]
-    free = dict.fromkeys(("k_a", "gamma", "k_l", "k_r", "k_h", "c_c", "c_v"), 0)
+    free = dict.fromkeys(("k_a", "gamma", "k_l", "c_c", "c_v"), 0) | {"k_r": 100, "k_h": 10}
     ensemble, case = prepare(outlines, s_h=s_h, rigid=seed % 2, l_min=0.02, l_max=0.25, **free)
     moving = np.repeat(ensemble.polygons["rigid"] == 0, ensemble.polygons["size"])
     ensemble.vertices["velocity"][moving] = rng.normal(0, 8, (moving.sum(), 2))
     with running(ensemble, case) as engine:
-        for _ in range(15):
-            engine.advance(7)
-            assert_lists_hold_each_contact_once(engine, case)
+        for _ in range(40):
+            engine.advance(3)
+            assert_contacts_equal_brute_force(engine, case)
+
+
+def zigzag(rng):
+    angles = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    radii = 0.4 + 0.12 * (np.arange(60) % 2) * rng.uniform(0.2, 1, 60)
+    return radii[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def serpent(rng):
+    x = np.linspace(-0.5, 0.5, 400)
+    line = shapely.LineString(np.column_stack([x, 0.3 * np.sin(rng.uniform(28, 32) * x)]))
+    return traced(line.buffer(0.03), 0.06)
+
+
+DIFFICULT = {
+    "kinked": (zigzag, {"s_h": 0.03}),
+    "folded": (serpent, {"s_h": 0.04}),
+    "finer than its reach": (lambda rng: circle(0.1, 90, turn=rng.uniform()), {"s_h": 0.02}),
+    "finer than its thickness": (lambda rng: circle(0.05, 90, turn=rng.uniform()), {}),
+}
+
+
+@pytest.mark.parametrize("kind", DIFFICULT)
+def test_no_contact_is_lost_on_difficult_outlines(kind):
+    """They slide along and through each other, under forces too weak to smooth them."""
+    rng, (shape, values) = np.random.default_rng(1), DIFFICULT[kind]
+    first, second = shape(rng), shape(rng)
+    width = np.ptp(first[:, 0])
+    weak = {"k_a": 0, "gamma": 0, "k_l": 0, "c_c": 1, "c_v": 0, "k_r": 300, "k_h": 100}
+    ensemble, case = prepare([first, second + np.array([0.95 * width, 0])], **weak | values)
+    velocity = ensemble.vertices["velocity"]
+    velocity[:] = rng.normal(0, width / 3, velocity.shape)
+    velocity[: len(first)] += [8 * width, 10 * width]
+    with running(ensemble, case) as engine:
+        contacts = 0
+        for _ in range(200):
+            engine.advance(1)
+            contacts += assert_contacts_equal_brute_force(engine, case)
+    assert contacts > 1000
 
 
 @pytest.mark.parametrize(("threads", "skin"), [(2, 0), (3, 0.01), (1, 0.3)])
@@ -97,7 +109,7 @@ def test_threads_and_skins_keep_the_bits(threads, skin):
     for count, values in ((1, {}), (threads, {"skin": skin})):
         with spread_out(*stored("workloads/tissue", **values), serial(), count) as engine:
             engine.advance(500)
-            assert engine._world.team["size"] == count
+            assert engine._world.team.size == count
             results.append((state_of(engine), account(engine, serial())))
     same_ensemble(results[0][0], results[1][0])
     assert results[0][1] == results[1][1]
@@ -112,7 +124,7 @@ def test_a_stray_droplet_and_a_long_wall_cost_no_memory():
             snapshot = engine.snapshot()
             assert sorted(snapshot.contacts.tolist()) == [[0, 1], [0, 2], [0, 3], [1, 2], [2, 3]]
             engine.advance(2)
-        assert len(engine._world.buckets) < engine.vertex_count
+        assert len(engine._world.grid.buckets) < engine.vertex_count
 
 
 def test_crossing_outlines_are_named():

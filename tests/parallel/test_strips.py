@@ -9,7 +9,7 @@ from trials import prepare
 from polyhoop_mpi._engine.engine import Outcome
 from polyhoop_mpi._errors import SimulationError
 from polyhoop_mpi._parallel.communicator import serial, world
-from polyhoop_mpi._parallel.strips import ONE_STRIP, balanced_strips
+from polyhoop_mpi._parallel.partition import WHOLE, balanced
 
 pytestmark = pytest.mark.mpi(min_size=3)
 LIVING = SPREAD | REMESHING | {"A_max": 0.9}
@@ -147,9 +147,9 @@ def test_strips_turn_when_the_other_axis_has_become_the_longer():
     lattice = np.array([(x, y) for x in range(12) for y in range(12)], float)[
         comm.rank :: comm.size
     ]
-    strips, axes = ONE_STRIP, []
+    strips, axes = WHOLE, []
     for stretch in ((2, 1), (1, 1.1), (1, 2), (1.1, 1), (2, 1)):
-        strips = balanced_strips(comm, lattice * stretch, np.ones(len(lattice), int), 3, strips)
+        strips = balanced(comm, lattice * stretch, np.ones(len(lattice), int), 3, strips)
         axes.append(strips.axis)
     assert axes == [0, 0, 1, 1, 0]
 
@@ -158,5 +158,5 @@ def test_cuts_share_out_a_lattice_evenly():
     comm = world()
     points = np.array([(x, y) for x in range(4) for y in range(50)], float) * [20, 1] + 1e4
     own = points[comm.rank :: comm.size]
-    strips = balanced_strips(comm, own, np.ones(len(own), int), 5, ONE_STRIP)
+    strips = balanced(comm, own, np.ones(len(own), int), 5, WHOLE, "strips")
     assert strips.axis == 0 and np.bincount(strips.owners(points)).tolist() == [40] * 5

@@ -265,7 +265,7 @@ def test_ten_thousand_types_need_no_table_of_all_pairs(capsys):
     pairs = [{"types": ["t7", "t9999"], "k_h": 0}]
     outlines = [circle(centre=(2.015 * i, 0)) for i in range(3)]
     sim = Simulation.from_arrays(outlines, type=["t7", "t9999", "t5"], types=types, pairs=pairs)
-    assert len(sim._driver.engine._world.pair_laws) == 9
+    assert len(sim._driver.engine._world.laws.pairs) == 9
     assert capsys.readouterr().err.count("warning") == 11
     one_contact = Simulation.from_arrays(outlines[1:]).frame().energy["contact"]
     assert sim.frame().energy["contact"] == one_contact < 0

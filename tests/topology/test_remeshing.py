@@ -4,7 +4,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from trials import prepare, running, state_of
 
-from polyhoop_mpi._engine import phases
+from polyhoop_mpi._kernels.topology.remeshing import remesh
 
 
 @settings(max_examples=150)
@@ -19,7 +19,7 @@ def test_the_walk_equals_its_twin(edges):
     ensemble.vertices["velocity"] = outline[:, ::-1]
     expected = twins.remesh(ensemble.vertices, case)
     with running(ensemble, case) as engine:
-        phases.remesh(engine._world)
+        remesh(engine._world)
         found = state_of(engine).vertices
     assert len(found) == len(expected)
     first = np.argmin(np.hypot(*(found["position"] - expected["position"][0]).T))

@@ -1,129 +1,120 @@
 """Adding up the contact forces.
 
 Each contribution is rounded to a multiple of one power of two. Sums of those are exact, so their
-order, and with it the lists, the threads and the ranks, cannot change a bit.
+order, and with it the lists, the threads and the ranks, cannot change a bit. For the same reason a
+force can be taken back without a trace, when an outline changes after its contacts were added.
 """
 
-from polyhoop_mpi._compile.jit import inline, task
+import numpy as np
+
+from polyhoop_mpi._compile.jit import inline, serial, threaded
 from polyhoop_mpi._compile.lane_memory import (
-    gather,
+    WORD,
+    add_atomically,
     load,
     load_places,
+    load_vectors,
     scatter_add,
-    scatter_add_atomically,
+    store_for_scatter,
 )
-from polyhoop_mpi._compile.lanes import WIDTH, multiply_add, vectors
-from polyhoop_mpi._compile.native import call_kernel, prefetch
-from polyhoop_mpi._kernels.contacts.batches import assign_laws, measure_batch, sift
-from polyhoop_mpi._kernels.contacts.law import contact_force
-from polyhoop_mpi._kernels.contacts.search import purge, whole_lanes
-from polyhoop_mpi._state.world import BATCH_SIZE, NONE, SIFTED_AT_ONCE, Record, Task, World
+from polyhoop_mpi._compile.lanes import WIDTH, bits, multiply_add
+from polyhoop_mpi._compile.linking import address_of_kernel
+from polyhoop_mpi._compile.native import lowest_bit
+from polyhoop_mpi._kernels.contacts.chains import BORDER, INTERIOR
+from polyhoop_mpi._kernels.contacts.cursors import follow
+from polyhoop_mpi._kernels.contacts.due import note_due_pairs
+from polyhoop_mpi._kernels.team import on_all_threads
+from polyhoop_mpi._state.world import Record, World
 
-_LOOKAHEAD = 4  # sections
-_CACHED_VERTICES = 3000
 
-
-@task
-def apply_batch(world: World, which: int) -> None:
-    """Add a batch's forces and empty it. The three forces of a pair cancel exactly."""
-    model, velocity, force, batch = world.model, world.velocity, world.force, world.batches[which]
-    pairs, count, varied, rounder = batch.pairs, batch.count, batch.varied, model.rounder
-    if varied:
-        assign_laws(world, batch, model.l_min < model.h)
-    measure_batch(world, batch)
-    k = 0
+@inline
+def _scatter(world: World, batch: Record, column: int, shift: int, terms: np.ndarray) -> None:
+    """All of one kind at a time, since neighbouring pairs share the ends of their edges."""
+    force, pairs, at = world.vertices.force, world.chains.pairs, 2 * batch.start + column
+    count, k = batch.count, 0
     while k < count:
-        vertices, edges, law = load_places(pairs, 2 * k), load_places(pairs, 2 * k + 1), k * varied
-        u, xi = vectors(load(batch.u_x, k), load(batch.u_y, k)), load(batch.xi, k)
-        v_start = gather(velocity, edges, 0)
-        w = gather(velocity, vertices, 0) - v_start
-        w = multiply_add(-xi, gather(velocity, edges, 1) - v_start, w)
-        k_h, mu, weight = load(batch.k_h, law), load(batch.mu, law), load(batch.weight, k)
-        f = contact_force(model, k_h, mu, weight, u, load(batch.distance, k), w)
-        on_vertex = (f + rounder) - rounder
-        on_end = rounder - multiply_add(xi, f, rounder)
-        if batch.shared:
-            scatter_add_atomically(force, vertices, 0, on_vertex)
-            scatter_add_atomically(force, edges, 0, -on_vertex - on_end)
-            scatter_add_atomically(force, edges, 1, on_end)
-        else:
-            scatter_add(force, vertices, 0, on_vertex)
-            scatter_add(force, edges, 0, -on_vertex - on_end)
-            scatter_add(force, edges, 1, on_end)
+        scatter_add(force, load_places(pairs, at + 2 * k), shift, terms, k)
         k += WIDTH
-    batch.count = 0
+
+
+@threaded(reads="chains laws model sections", writes="batches due vertices")
+def _apply_batch(world: World, which: int) -> None:
+    """The three forces of a pair cancel exactly."""
+    model, batch = world.model, world.batches.table[which]
+    count, rounder, sign, k = batch.count, model.rounder, batch.sign, 0
+    on_vertices, on_starts, on_ends = batch.force, batch.u, batch.spare
+    while k < count:
+        f = sign * load_vectors(batch.force, k)
+        on_vertex = (f + rounder) - rounder
+        on_end = rounder - multiply_add(load(batch.xi, k), f, rounder)
+        store_for_scatter(on_vertices, k, on_vertex)
+        store_for_scatter(on_starts, k, -on_vertex - on_end)
+        store_for_scatter(on_ends, k, on_end)
+        k += WIDTH
+    if batch.shared:
+        force, pairs, touching = world.vertices.force, world.chains.pairs, batch.touching
+        while touching:
+            k, touching = lowest_bit(touching), touching & (touching - 1)
+            vertex, edge = pairs[2 * (batch.start + k)], pairs[2 * (batch.start + k) + 1]
+            add_atomically(force, vertex, on_vertices, k)
+            add_atomically(force, edge, on_starts, k)
+            add_atomically(force, edge + 2, on_ends, k)
+    else:
+        _scatter(world, batch, 0, 0, on_vertices)
+        _scatter(world, batch, 1, 0, on_starts)
+        _scatter(world, batch, 1, 1, on_ends)
+    if model.theta > 0.0 and sign > 0.0:
+        close = 0
+        for k in range(0, count, WIDTH):
+            close |= bits(load(batch.distance, k) < model.theta * model.h) << k
+        if close & batch.touching:
+            note_due_pairs(world, batch, close & batch.touching)
 
 
 @inline
-def _feed(world: World, which: int, start: int, count: int) -> None:
-    stop, reach = start + count, world.model.reach
-    while start < stop:
-        sift(world, world.batches[which], start, min(stop, start + SIFTED_AT_ONCE), reach * reach)
-        start += SIFTED_AT_ONCE
-        if world.batches[which].count >= BATCH_SIZE:
-            call_kernel(world.tasks[Task.APPLY], world, which)
+def _apply_queue(world: World, thread: int, side: int, slices: int) -> None:
+    queue, batches = world.chains.queues[2 * thread + side], world.batches.table
+    stop = min(queue.applied + (queue.end - queue.applied) // slices + WORD, queue.end)
+    batches[2 * thread].shared = batches[2 * thread + 1].shared = side * (world.team.size > 1)
+    follow(world, thread, queue.applied, stop, address_of_kernel(_apply_batch))
+    queue.applied = stop
 
 
-@inline
-def _feed_section(world: World, thread: int, own: Record) -> None:
-    if own.stale:
-        purge(world, own)
-    _feed(world, 2 * thread, own.start, own.own_pairs)
-    _feed(world, 2 * thread + 1, own.start + whole_lanes(own.own_pairs), own.other_pairs)
+@threaded(reads="team", writes="batches chains")
+def _apply_interior(world: World, thread: int) -> None:
+    _apply_queue(world, thread, INTERIOR, world.chains.slices_left)
 
 
-@inline
-def _flush(world: World, thread: int) -> None:
-    for which in range(2 * thread, 2 * thread + 2):
-        if world.batches[which].count:
-            call_kernel(world.tasks[Task.APPLY], world, which)
-        world.batches[which].shared = False
+@threaded(reads="team", writes="batches chains")
+def _apply_border(world: World, thread: int) -> None:
+    _apply_queue(world, thread, BORDER, 1)
 
 
-@inline
-def _prefetch(world: World, section: int) -> None:
-    """Ask for what a later section needs. Gathers hide the walk through memory from the CPU."""
-    later = world.sections[min(section + _LOOKAHEAD, world.tally.section_end - 1)]
-    prefetch(world.sections, section + 3 * _LOOKAHEAD)
-    for line in range(5):
-        prefetch(world.position, 2 * later.first + 8 * line)
-    for line in range(7):
-        prefetch(world.pairs, 2 * later.start + 16 * line)
-
-
-@task
-def interior_contacts(world: World, thread: int) -> None:
-    """The contacts among one thread's own polygons. The other lists are put off."""
-    worker, slots, sections = world.workers[thread], world.slots, world.sections
-    worker.deferred, outgrows_cache = NONE, world.tally.vertex_end > _CACHED_VERTICES
-    row = worker.polygon
-    while row >= 0:
-        section = slots[row].section
-        while section >= 0:
-            own = sections[section]
-            if own.border:
-                own.next_noted, worker.deferred = worker.deferred, section
-            else:
-                if outgrows_cache:
-                    _prefetch(world, section)
-                _feed_section(world, thread, own)
-            section = own.next
-        row = slots[row].next
-    _flush(world, thread)
-
-
-@task
-def border_contacts(world: World, thread: int) -> None:
-    """The lists that one thread put off, and its share of the ghosts' lists."""
-    threads, ghosts = world.team.size, world.tally.ghost_count
-    deferred, ghost = world.workers[thread].deferred, ghosts * thread // threads
-    world.batches[2 * thread].shared = world.batches[2 * thread + 1].shared = threads > 1
-    while deferred >= 0 or ghost < ghosts * (thread + 1) // threads:
-        if deferred >= 0:
-            own = world.sections[deferred]
-            deferred = own.next_noted
+@serial(writes="chains")
+def apply_chains(world: World, side: int, slices: int) -> None:
+    """Add the forces that are still missing on one side; of the interior, the next of `slices`."""
+    chains, waiting = world.chains, 0
+    for k in range(side, len(chains.queues), 2):
+        waiting += chains.queues[k].end - chains.queues[k].applied
+    if waiting:
+        chains.slices_left = slices
+        if side == INTERIOR:
+            on_all_threads(world, address_of_kernel(_apply_interior))
         else:
-            own = world.sections[world.ghosts[ghost].section]
-            ghost += 1
-        _feed_section(world, thread, own)
-    _flush(world, thread)
+            on_all_threads(world, address_of_kernel(_apply_border))
+
+
+@serial(writes="batches")
+def take_back(world: World, start: int, stop: int) -> None:
+    batches = world.batches.table
+    batches[0].sign = batches[1].sign = -1.0
+    follow(world, 0, start, stop, address_of_kernel(_apply_batch))
+    batches[0].sign = batches[1].sign = 1.0
+
+
+@inline
+def forget_contacts(world: World) -> None:
+    """The forces have been spent, or set to zero."""
+    for k in range(len(world.chains.queues)):
+        world.chains.queues[k].applied = world.chains.queues[k].start
+    world.due.tally[0].count = 0

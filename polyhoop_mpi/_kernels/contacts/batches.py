@@ -1,53 +1,89 @@
-"""Sifting candidates into batches of pairs that touch, and giving each pair its law.
+"""Evaluating the contact law for a batch of pairs at a time.
 
-Most candidates fail the cheap test. The costly part then runs on full lanes.
+It takes three short loops and not one, since a CPU overlaps only what lies close together.
 """
 
 import math
 
-from polyhoop_mpi._compile.jit import inline, routine
-from polyhoop_mpi._compile.lane_memory import copy_two, load, load_places, store
-from polyhoop_mpi._compile.lanes import WIDTH, bits
+import numpy as np
+
+from polyhoop_mpi._compile.heap import Array, Number, Part
+from polyhoop_mpi._compile.jit import inline, routine, threaded
+from polyhoop_mpi._compile.lane_memory import (
+    WORD,
+    gather,
+    gather_two,
+    load,
+    load_places,
+    load_vectors,
+    store,
+    store_vectors,
+)
+from polyhoop_mpi._compile.lanes import WIDTH, bits, dot, mask_of, multiply_add, select, sqrt
 from polyhoop_mpi._compile.native import lowest_bit, prefetch
-from polyhoop_mpi._kernels.contacts.law import approach, touches
-from polyhoop_mpi._kernels.contacts.search import pad
-from polyhoop_mpi._state.world import Record, World
+from polyhoop_mpi._kernels.contacts import law
+from polyhoop_mpi._state.world import Record, World, record
+
+_CACHED_VERTICES = 12_000
+WITHIN, BETWEEN = 0, 1  # polygons
+
+PAIR_LAW = record(f8="k_h mu fuse")
+BATCH = record(
+    ("start", "i8"),  # of its pairs, among the chains
+    ("count", "i8"),  # at most WORD
+    ("varied", "i8"),  # else the first WIDTH laws stand for all
+    ("shared", "i8"),  # other threads add to the same vertices
+    ("sign", "f8"),  # -1 while forces are taken back
+    *((name, "i8") for name in ("facing", "earlier", "later", "touching")),  # a bit for each pair
+    ("padding", "u1", (56,)),
+    *((name, "f8", (WORD,)) for name in ("k_h", "mu", "by_start", "by_end")),
+    *((name, "f8", (WORD,)) for name in ("weight", "height", "xi", "distance")),
+    # Vectors. These arrays serve other ends on the way.
+    *((name, "f8", (2 * WORD,)) for name in ("u", "force", "spare")),
+)
+
+
+class Laws(Part):
+    """Types that no pair tells apart are of one class."""
+
+    class_of_type = Array("i4")
+    classes = Number()
+    pairs = Array(PAIR_LAW)  # for each two classes
+
+
+class Batches(Part):
+    table = Array(BATCH)  # 2 * thread + WITHIN or BETWEEN
+
+    def clear(self, laws: Laws, threads: int) -> None:
+        table = np.zeros(2 * threads, BATCH)
+        table["varied"][WITHIN::2], table["varied"][BETWEEN::2] = True, laws.classes > 1
+        table["by_start"][:, :WIDTH] = table["by_end"][:, :WIDTH] = table["sign"] = 1.0
+        for name in ("k_h", "mu"):
+            table[name][:, :WIDTH] = laws.pairs[name][0]
+        self.assign("table", table)
 
 
 @inline
-def sift(world: World, batch: Record, start: int, stop: int, reach_squared: float) -> None:
-    """Append those of at most SIFTED_AT_ONCE candidates that touch.
-
-    The tests only set bits. A store whose address hung on a test would hold up the next loads.
-    """
-    position, pairs, touching, k = world.position, world.pairs, 0, start
-    while k < stop:
-        vertices, edges = load_places(pairs, 2 * k), load_places(pairs, 2 * k + 1)
-        touching |= bits(touches(position, vertices, edges, reach_squared)) << (k - start)
-        k += WIDTH
-    count = batch.count
-    while touching:
-        copy_two(batch.pairs, count, pairs, start + lowest_bit(touching))
-        touching &= touching - 1
-        count += 1
-    batch.count = count
-
-
-@inline
-def pair_at(batch: Record, k: int) -> tuple[int, int]:
+def pair_at(world: World, batch: Record, k: int) -> tuple[int, int]:
     """The vertex of a pair, and the first vertex of its edge."""
-    return batch.pairs[2 * k] >> 1, batch.pairs[2 * k + 1] >> 1
+    pairs = world.chains.pairs
+    return pairs[2 * (batch.start + k)] >> 1, pairs[2 * (batch.start + k) + 1] >> 1
 
 
 @inline
-def law_index(world: World, vertex_side: Record, edge_side: Record) -> int:
-    return vertex_side.law_class * world.model.classes + edge_side.law_class
+def section_at(world: World, vertex: int) -> Record:
+    return world.sections.table[world.sections.of_vertex[vertex]]
+
+
+@inline
+def law_between(world: World, vertex_side: Record, edge_side: Record) -> Record:
+    return world.laws.pairs[vertex_side.law_class * world.laws.classes + edge_side.law_class]
 
 
 @routine
 def _within_thickness(world: World, first: int, size: int, vertex: int, edge: int) -> bool:
     """Whether the way along the outline from the vertex to an end of the edge is at most h."""
-    position = world.position
+    position = world.vertices.position
     for direction in (1, -1):
         at, way = vertex - first, 0.0
         goal = edge - first if direction == 1 else (edge - first + 1) % size
@@ -63,20 +99,21 @@ def _within_thickness(world: World, first: int, size: int, vertex: int, edge: in
 
 
 @routine
-def assign_laws(world: World, batch: Record, spare_thick_outline: bool) -> None:
+def _assign_laws(world: World, batch: Record, chosen: int) -> None:
     """Fill in adhesion and friction, and which of an edge's nodes may take part."""
-    for k in range(batch.count):
-        vertex, edge = pair_at(batch, k)
-        vertex_side = world.sections[world.section_of[vertex]]
-        edge_side = world.sections[world.section_of[edge]]
+    is_thick = world.model.l_min < world.model.h
+    while chosen:
+        k, chosen = lowest_bit(chosen), chosen & (chosen - 1)
+        vertex, edge = pair_at(world, batch, k)
+        vertex_side, edge_side = section_at(world, vertex), section_at(world, edge)
         if vertex_side.row != edge_side.row:
-            law = world.pair_laws[law_index(world, vertex_side, edge_side)]
-            batch.k_h[k], batch.mu[k] = law.k_h, law.mu
+            between = law_between(world, vertex_side, edge_side)
+            batch.k_h[k], batch.mu[k] = between.k_h, between.mu
             batch.by_start[k] = batch.by_end[k] = 1.0
             continue
         batch.k_h[k] = batch.mu[k] = 0.0
-        first, size = world.slots[edge_side.row].first, world.polygons[edge_side.row].size
-        if spare_thick_outline and _within_thickness(world, first, size, vertex, edge):
+        first, size = edge_side.first - edge_side.index, edge_side.outline_size
+        if is_thick and _within_thickness(world, first, size, vertex, edge):
             batch.by_start[k] = batch.by_end[k] = 0.0
         else:  # a node has no contact with its two neighbours
             apart = vertex - edge if vertex > edge else vertex - edge + size
@@ -84,24 +121,90 @@ def assign_laws(world: World, batch: Record, spare_thick_outline: bool) -> None:
 
 
 @inline
-def measure_batch(world: World, batch: Record) -> None:
-    """Fill in the geometry of each pair, in a loop of its own: its root and division are slow."""
-    position, pairs, count, varied = world.position, batch.pairs, batch.count, batch.varied
-    velocity, force = world.velocity, world.force
-    pad(pairs, 0, count)
+def _prefetch(points: np.ndarray, pairs: np.ndarray, first: int) -> None:
+    """For WIDTH chains to come. Gathers hide the walk through memory from the CPU."""
+    for i in range(0, WIDTH, 2):
+        prefetch(points, pairs[np.uint64(2 * (first + i))])
+        prefetch(points, pairs[np.uint64(2 * (first + i) + 1)])
+
+
+@inline
+def _project(world: World, batch: Record, chosen: int) -> None:
+    position, pairs, start = world.vertices.position, world.chains.pairs, batch.start
+    count, varied = batch.count, batch.varied
+    is_large = world.vertices.end > _CACHED_VERTICES
+    all_facing = all_earlier = all_later = k = 0
+    while k < count:
+        at = 2 * (start + k)
+        vertices, edges = load_places(pairs, at), load_places(pairs, at + 1)
+        if is_large:
+            _prefetch(position, pairs, start + k + 2 * WORD)
+        corner = law.around(position, vertices, edges)
+        facing, earlier, later = law.faces(corner)
+        all_facing |= bits(facing) << k
+        all_earlier |= bits(earlier) << k
+        all_later |= bits(later) << k
+        normal, height, along = law.project(corner)
+        by_start, by_end = load(batch.by_start, k * varied), load(batch.by_end, k * varied)
+        store_vectors(batch.u, k, normal)
+        store(batch.height, k, height)
+        store(batch.xi, k, along)
+        store(batch.weight, k, law.weigh(corner, facing & mask_of(chosen >> k), by_start, by_end))
+        k += WIDTH
+    batch.facing, batch.earlier, batch.later = all_facing, all_earlier, all_later
+
+
+@inline
+def _normalize(world: World, batch: Record) -> None:
+    """The root and the division are slow, and leave time to fetch the velocities."""
+    velocity, pairs, start, count = (
+        world.vertices.velocity,
+        world.chains.pairs,
+        batch.start,
+        batch.count,
+    )
     k = 0
     while k < count:
-        vertices, edges = load_places(pairs, 2 * k), load_places(pairs, 2 * k + 1)
-        for i in range(0, WIDTH, WIDTH - 1):  # for the loop that applies the forces
-            prefetch(velocity, vertices[i])
-            prefetch(force, vertices[i])
-            prefetch(velocity, edges[i])
-            prefetch(force, edges[i])
-        by_start, by_end = load(batch.by_start, k * varied), load(batch.by_end, k * varied)
-        u, distance, xi, weight = approach(position, vertices, edges, by_start, by_end)
-        store(batch.u_x, k, u.x)
-        store(batch.u_y, k, u.y)
-        store(batch.distance, k, distance)
-        store(batch.xi, k, xi)
-        store(batch.weight, k, weight)
+        if world.vertices.end > _CACHED_VERTICES:
+            _prefetch(velocity, pairs, start + k + 2 * WORD)
+        normal = load_vectors(batch.u, k)
+        store(batch.distance, k, 1.0 / sqrt(dot(normal, normal)))
+        vertices, edges = (
+            load_places(pairs, 2 * (start + k)),
+            load_places(pairs, 2 * (start + k) + 1),
+        )
+        v_start, v_end = gather_two(velocity, edges, 0)
+        store_vectors(batch.force, k, gather(velocity, vertices, 0) - v_start)
+        store_vectors(batch.spare, k, v_end - v_start)
         k += WIDTH
+
+
+@threaded(reads="chains laws model sections vertices", writes="batches")
+def evaluate(world: World, which: int, chosen: int) -> None:
+    """Fill in the batch for the chosen pairs. The force on the vertex of any other is 0."""
+    batch, model = world.batches.table[which], world.model
+    count, varied = batch.count, batch.varied
+    if varied:
+        _assign_laws(world, batch, chosen)
+    _project(world, batch, chosen)
+    _normalize(world, batch)
+    all_touching = k = 0
+    while k < count:
+        if world.vertices.end > _CACHED_VERTICES:
+            _prefetch(world.vertices.force, world.chains.pairs, batch.start + k + WORD)
+        projection = load_vectors(batch.u, k), load(batch.height, k), load(batch.xi, k)
+        u, distance, xi = law.approach(*projection, load(batch.distance, k))
+        w = multiply_add(-xi, load_vectors(batch.spare, k), load_vectors(batch.force, k))
+        k_h, mu, weight = (
+            load(batch.k_h, k * varied),
+            load(batch.mu, k * varied),
+            load(batch.weight, k),
+        )
+        force = law.contact_force(model, k_h, mu, weight, u, distance, w)
+        touching = (weight > 0.0) & ~(distance >= model.reach)
+        store_vectors(batch.force, k, select(touching, force, 0.0))
+        store(batch.xi, k, select(touching, xi, 0.0))
+        store(batch.distance, k, distance)
+        all_touching |= bits(touching) << k
+        k += WIDTH
+    batch.touching = all_touching

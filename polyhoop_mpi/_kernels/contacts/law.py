@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from polyhoop_mpi._compile.jit import inline
-from polyhoop_mpi._compile.lane_memory import gather
+from polyhoop_mpi._compile.lane_memory import gather, gather_two
 from polyhoop_mpi._compile.lanes import (
     Lanes,
     Mask,
@@ -22,24 +22,35 @@ from polyhoop_mpi._compile.lanes import (
     multiply_add,
     perp,
     select,
-    sqrt,
 )
 from polyhoop_mpi._state.world import Record
 
 Places = Any  # where the vertices of several pairs are stored
+Corner = Any  # P - a, P - b, the edge b - a, and the two edges that lead away from its ends
 
 
 @inline
-def touches(position: np.ndarray, vertices: Places, edges: Places, reach_squared: float) -> Mask:
-    """Whether P is within reach, and faces either the edge or the corner at its end."""
-    p, a, b = gather(position, vertices, 0), gather(position, edges, 0), gather(position, edges, 1)
-    e, from_end = b - a, p - b
-    height = cross(e, from_end)
-    at_edge = (dot(p - a, e) >= 0.0) & (height * height < reach_squared * dot(e, e))
-    at_corner = dot(from_end, gather(position, edges, 2) - b) <= 0.0
-    at_corner &= dot(from_end, from_end) < reach_squared
-    beyond = dot(from_end, e) > 0.0
-    return (beyond & at_corner) | (~beyond & at_edge)
+def around(position: np.ndarray, vertices: Places, edges: Places) -> Corner:
+    p = gather(position, vertices, 0)
+    (before, a), (b, after) = gather_two(position, edges, -1), gather_two(position, edges, 1)
+    return p - a, p - b, b - a, before - a, after - b
+
+
+@inline
+def faces(corner: Corner) -> tuple[Mask, Mask, Mask]:
+    """Whether P faces the edge or the corner at its end; may face an earlier edge; or a later."""
+    from_start, from_end, e, back, onward = corner
+    along, ahead, beyond = dot(from_start, e), dot(from_end, onward), dot(from_end, e) > 0.0
+    earlier = (along <= 0.0) | (dot(from_start, back) >= 0.0)
+    return (beyond & (ahead <= 0.0)) | (~beyond & (along >= 0.0)), earlier, ahead >= 0.0
+
+
+@inline
+def may_reach(corner: Corner, reach: float) -> Mask:
+    """For a P that faces the edge: a cheap test, which errs on the side of yes."""
+    from_end, e = corner[1], corner[2]
+    overshoot, height = maximum(dot(from_end, e), 0.0), cross(e, from_end)
+    return multiply_add(overshoot, overshoot, height * height) < 1.001 * reach * reach * dot(e, e)
 
 
 @inline
@@ -54,31 +65,38 @@ def _nearness(d: Vectors, own: Vectors, other: Vectors) -> tuple[Lanes, Lanes, M
 
 
 @inline
-def approach(
-    position: np.ndarray, vertices: Places, edges: Places, by_start: Lanes, by_end: Lanes
-) -> tuple[Vectors, Lanes, Lanes, Lanes]:
-    """The unit vector u, the distance D, ξ from a, and the weight of pairs that touch.
-
-    `by_start` and `by_end` are 1 where that node may take part at all, else 0.
-    """
-    p, a, b = gather(position, vertices, 0), gather(position, edges, 0), gather(position, edges, 1)
-    before, after = gather(position, edges, -1), gather(position, edges, 2)
-    e, from_start, from_end = b - a, p - a, p - b
-    along, at_corner = dot(from_start, e), dot(from_end, e) > 0.0
-
-    by_start = select((along > 0.0) & ~at_corner, by_start, 0.0)
-    if bits(((dot(from_start, before - a) > 0.0) & ~at_corner) | (dot(from_end, after - b) > 0.0)):
-        to_own, to_other, rival = _nearness(from_start, e, before - a)
+def weigh(corner: Corner, facing: Mask, by_start: Lanes, by_end: Lanes) -> Lanes:
+    """How many nodes take the edge. `by_start` and `by_end` are 1 where that node may at all."""
+    from_start, from_end, e, back, onward = corner
+    at_corner = dot(from_end, e) > 0.0
+    by_start = select((dot(from_start, e) > 0.0) & ~at_corner, by_start, 0.0)
+    if bits(
+        facing & (((dot(from_start, back) > 0.0) & ~at_corner) | (dot(from_end, onward) > 0.0))
+    ):
+        to_own, to_other, rival = _nearness(from_start, e, back)
         by_start = select(rival & (to_other <= to_own), 0.0, by_start)
-        to_own, to_other, rival = _nearness(from_end, -e, after - b)
+        to_own, to_other, rival = _nearness(from_end, -e, onward)
         by_end = select(rival & (to_other < to_own), 0.0, by_end)
+    return select(facing, by_start + by_end, 0.0)
 
+
+@inline
+def project(corner: Corner) -> tuple[Vectors, Lanes, Lanes]:
+    """A vector along u, its product with P - b, and that of e with P - a; NaN at the corner."""
+    from_start, from_end, e = corner[0], corner[1], corner[2]
+    at_corner = dot(from_end, e) > 0.0
     normal = select(at_corner, from_end, perp(e))
-    inverse_length = 1.0 / sqrt(dot(normal, normal))
-    height = dot(from_end, normal)
+    return normal, dot(from_end, normal), select(at_corner, math.nan, dot(from_start, e))
+
+
+@inline
+def approach(
+    normal: Vectors, height: Lanes, along: Lanes, inverse_length: Lanes
+) -> tuple[Vectors, Lanes, Lanes]:
+    """From that projection and 1 / |normal|: the unit vector u, the distance D, and ξ from a."""
     u = normal * select(height < 0.0, -inverse_length, inverse_length)
-    xi = select(at_corner, 1.0, along * inverse_length * inverse_length)
-    return u, abs(height) * inverse_length, xi, by_start + by_end
+    xi = select(along >= along, along * inverse_length * inverse_length, 1.0)
+    return u, abs(height) * inverse_length, xi
 
 
 @inline
@@ -108,7 +126,7 @@ def contact_force(
     parting = dot(w, u)
     normal = multiply_add(-model.c_c, parting, elastic_force(model, k_h, distance))
     sound = (parting > -model.closing_limit) & (abs(normal) < model.force_limit)
-    normal = select(sound | (weight <= 0.0), weight * normal, math.nan)
+    normal = select(sound, weight * normal, math.nan)
     force = normal * u
     if model.has_friction:
         sliding = cross(u, w)

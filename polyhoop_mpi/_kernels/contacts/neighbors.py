@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from polyhoop_mpi._compile.heap import reserve
-from polyhoop_mpi._compile.jit import inline, routine, task
+from polyhoop_mpi._compile.heap import Array, Part, reserve
+from polyhoop_mpi._compile.jit import inline, routine, serial
 from polyhoop_mpi._compile.lane_memory import load_points
 from polyhoop_mpi._compile.lanes import (
     WIDTH,
@@ -12,28 +12,35 @@ from polyhoop_mpi._compile.lanes import (
     bits,
     cross,
     dot,
-    maximum,
-    minimum,
-    multiply_add,
     vectors,
 )
 from polyhoop_mpi._kernels.contacts import grid
-from polyhoop_mpi._state.world import NONE, Kind, Record, World
+from polyhoop_mpi._kernels.contacts.references import Kind
+from polyhoop_mpi._state.geometry import gap_to_edge
+from polyhoop_mpi._state.world import NONE, Record, World, record
 
 _REMEMBERED = 12  # meetings; an older one may be found again
+MEETING = record(i8="row other_id other_rigid", f8="x y")
+
+
+class Meetings(Part):
+    table = Array(MEETING)
 
 
 @inline
 def _distance_squared(p: Vectors, a: Vectors, b: Vectors) -> Lanes:
-    e = b - a
-    gap = multiply_add(-minimum(maximum(dot(p - a, e) / dot(e, e), 0.0), 1.0), e, p - a)
-    return dot(gap, gap)
+    x, y = gap_to_edge(p.x - a.x, p.y - a.y, b.x - a.x, b.y - a.y)
+    return x * x + y * y
 
 
 @routine
 def _meet(world: World, own: Record, partner: int, reach: float) -> int:
     """The first edge of one section that crosses, or comes within reach of, the other, or NONE."""
-    position, other, box = world.position, world.sections[partner], world.boxes[partner]
+    position, other, box = (
+        world.vertices.position,
+        world.sections.table[partner],
+        world.grid.boxes[partner],
+    )
     for i in range(own.first, own.first + own.size):
         x, y = position[2 * i], position[2 * i + 1]
         x_end, y_end = position[2 * i + 2], position[2 * i + 3]
@@ -66,32 +73,37 @@ def _meet(world: World, own: Record, partner: int, reach: float) -> int:
 @inline
 def _known(world: World, start: int, count: int, other_id: int) -> bool:
     for k in range(max(start, count - _REMEMBERED), count):
-        if world.meetings[k].other_id == other_id:
+        if world.meetings.table[k].other_id == other_id:
             return True
     return False
 
 
-@task
+@serial(reads="polygons sections team vertices", writes="grid meetings")
 def _find_meetings(world: World, rows: np.ndarray, reach: float) -> int:
     count = 0
     for k in range(len(rows)):
-        start, section = count, world.slots[rows[k]].section
+        start, section = count, world.polygons.slots[rows[k]].section
         while section >= 0:
-            own = world.sections[section]
-            for j in range(grid.all_overlapping(world, section, 0.0)):
-                partner = world.partners[j]
-                other = world.sections[partner]
-                if own.kind == Kind.RIGID and other.kind != Kind.RIGID:
+            own = world.sections.table[section]
+            for j in range(
+                grid.all_overlapping(world.grid, world.grid.boxes[section], 0.0, world.team.size)
+            ):
+                partner = world.grid.found[j]
+                other = world.sections.table[partner]
+                if own.kind == Kind.RIGID and other.kind < Kind.RIGID:
                     continue
-                if (other.row == own.row and reach > 0.0) or _known(world, start, count, other.id):
+                if (other.id == own.id and reach > 0.0) or _known(world, start, count, other.id):
                     continue
                 edge = _meet(world, own, partner, reach)
                 if edge != NONE:
-                    reserve(world, "meetings", count + 1)
-                    meeting = world.meetings[count]
+                    reserve(world.meetings, "table", count + 1)
+                    meeting = world.meetings.table[count]
                     meeting.row, meeting.other_id = rows[k], other.id
-                    meeting.other_rigid = other.kind == Kind.RIGID
-                    meeting.x, meeting.y = world.position[2 * edge], world.position[2 * edge + 1]
+                    meeting.other_rigid = other.kind >= Kind.RIGID
+                    meeting.x, meeting.y = (
+                        world.vertices.position[2 * edge],
+                        world.vertices.position[2 * edge + 1],
+                    )
                     count += 1
             section = own.next
     return count
@@ -104,7 +116,7 @@ def meetings(world: World, rows: np.ndarray, reach: float) -> np.ndarray:
     meets only rigid ones: the others that touch it may belong to any rank, and report it there.
     """
     count = _find_meetings(world, rows, float(reach))
-    found = world.meetings[:count]
+    found = world.meetings.table[:count]
     found = found[np.lexsort((found["other_id"], found["row"]))]
     fresh = np.ones(count, bool)
     fresh[1:] = (np.diff(found["row"]) != 0) | (np.diff(found["other_id"]) != 0)

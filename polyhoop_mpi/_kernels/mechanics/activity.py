@@ -2,10 +2,15 @@
 
 import math
 
+from polyhoop_mpi._compile.heap import Array, Part
 from polyhoop_mpi._compile.jit import inline, routine
 from polyhoop_mpi._compile.native import address_of, call_address
 from polyhoop_mpi._state.randomness import Purpose, normal_pair, stream
 from polyhoop_mpi._state.world import Record, World
+
+
+class UserCode(Part):
+    forces = Array("i8")  # addresses
 
 
 @inline
@@ -29,31 +34,31 @@ def body_force(polygon: Record) -> tuple[float, float]:
 
 @routine
 def add_thermal_noise(world: World, polygon: Record, first: int) -> None:
-    key = stream(world.model.seed, polygon.id, world.tally.step, Purpose.VERTEX_NOISE.value)
+    key = stream(world.model.seed, polygon.id, world.clock.step, Purpose.VERTEX_NOISE.value)
     strength = math.sqrt(2.0 * polygon.c_v * polygon.kT / world.model.dt)
     for i in range(polygon.size):
         x, y = normal_pair(key, i)
-        world.force[2 * (first + i)] += strength * x
-        world.force[2 * (first + i) + 1] += strength * y
+        world.vertices.force[2 * (first + i)] += strength * x
+        world.vertices.force[2 * (first + i) + 1] += strength * y
 
 
 @inline
 def add_user_forces(world: World, row: int, first: int) -> None:
-    for k in range(len(world.user_forces)):
+    for k in range(len(world.user.forces)):
         arguments = (
-            address_of(world.position, 2 * first),
-            address_of(world.velocity, 2 * first),
-            address_of(world.force, 2 * first),
-            address_of(world.polygons, row),
-            world.tally.step * world.model.dt,
+            address_of(world.vertices.position, 2 * first),
+            address_of(world.vertices.velocity, 2 * first),
+            address_of(world.vertices.force, 2 * first),
+            address_of(world.polygons.state, row),
+            world.clock.step * world.model.dt,
         )
-        call_address(world.user_forces[k], arguments)
+        call_address(world.user.forces[k], arguments)
 
 
 @routine
 def fluctuate(world: World, polygon: Record) -> None:
     """One step of the polarity's diffusion, and one, exact, of the tension's OU process."""
-    seed, step, dt = world.model.seed, world.tally.step, world.model.dt
+    seed, step, dt = world.model.seed, world.clock.step, world.model.dt
     if polygon.D_r > 0.0:
         kick = normal_pair(stream(seed, polygon.id, step, Purpose.POLARITY_NOISE.value), 0)[0]
         polygon.polarity += math.sqrt(2.0 * polygon.D_r * dt) * kick

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from polyhoop_mpi._compile.jit import inline, task
+from polyhoop_mpi._compile.heap import Array, Part
+from polyhoop_mpi._compile.jit import inline, threaded
 from polyhoop_mpi._compile.lane_memory import load, load_points, store_points
 from polyhoop_mpi._compile.lanes import (
     WIDTH,
@@ -23,16 +24,17 @@ from polyhoop_mpi._compile.lanes import (
 from polyhoop_mpi._compile.native import prefetch
 from polyhoop_mpi._kernels.contacts.sections import review
 from polyhoop_mpi._kernels.mechanics import activity, hoop
-from polyhoop_mpi._kernels.mechanics.shape import (
-    has_run_away,
-    is_shaking,
-    measure,
-    meets_fate,
-    wrap,
-)
-from polyhoop_mpi._state.world import NONE, Record, World
+from polyhoop_mpi._kernels.mechanics.blow_ups import has_run_away, is_too_fast, note_if_least
+from polyhoop_mpi._kernels.mechanics.shape import fate_of, measure, wrap
+from polyhoop_mpi._state.world import NONE, Record, World, record
 
 _LOOKAHEAD = 256
+# The heads of a thread's chains of polygons and sections, on cache lines of their own.
+WORKER = record(("padding", "u1", (128,)), i8="polygon flagged strayed blown_up")
+
+
+class Workers(Part):
+    table = Array(WORKER)
 
 
 @inline
@@ -42,11 +44,18 @@ def _edges(position: np.ndarray, vertex: int) -> Vectors:
 
 @inline
 def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> float:
-    """Update velocities and positions, and return the top speed. `plain`: no bending, no fluid.
+    """Update velocities and positions, and return the top speed against the flow.
 
-    The outline is updated in place, so what lies behind a vertex is carried along, not read.
+    `plain`: no bending, no fluid. The outline is updated in place, so what lies behind a vertex is
+    carried along, not read.
     """
-    position, velocity, force, l0 = world.position, world.velocity, world.force, world.rest_length
+    vertices = world.vertices
+    position, velocity, force, l0 = (
+        vertices.position,
+        vertices.velocity,
+        vertices.force,
+        vertices.rest_length,
+    )
     first, size, dt, c_v, k_b = slot.first, polygon.size, world.model.dt, polygon.c_v, polygon.k_b
     slack_tension = polygon.gamma + polygon.tension_offset - polygon.k_l
     stiffness = polygon.k_l * hoop.rest_scale(polygon, slot.rest_sum)
@@ -55,6 +64,7 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
     body_x, body_y = activity.body_force(polygon)
 
     top_speed_squared = (world.model.stride_limit / dt) ** 2
+    flow = vectors(slot.flow_x / dt, slot.flow_y / dt)
 
     last = first + size - WIDTH
     e = _edges(position, last)
@@ -72,9 +82,10 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
         e_ahead, l0_ahead = _edges(position, i + WIDTH), load(l0, i + WIDTH)
         tension_ahead = hoop.tension_by_length(slack_tension, stiffness, e_ahead, l0_ahead)
         r, v = load_points(position, i), load_points(velocity, i)
-        prefetch(position, 2 * i + _LOOKAHEAD)
-        prefetch(velocity, 2 * i + _LOOKAHEAD)
-        prefetch(force, 2 * i + _LOOKAHEAD)
+        for line in range(0, 2 * WIDTH, 8):
+            prefetch(position, 2 * i + line + _LOOKAHEAD)
+            prefetch(velocity, 2 * i + line + _LOOKAHEAD)
+            prefetch(force, 2 * i + line + _LOOKAHEAD)
         e_before = preceding(e_earlier, e)
         n = perp(e_before + e)
         pull = e * tension
@@ -90,7 +101,9 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
         sound = dot(v, v) <= top_speed_squared  # the others stay put, to be looked at
         store_points(position, i, select(sound, multiply_add(dt, v, r), r))
         store_points(force, i, vectors(0.0, 0.0))
-        fastest = maximum(select(index < count, select(sound, dot(v, v), math.inf), 0.0), fastest)
+        fastest = maximum(
+            select(index < count, select(sound, dot(v - flow, v - flow), math.inf), 0.0), fastest
+        )
         index += WIDTH
         i += WIDTH
     return math.sqrt(largest(fastest))
@@ -98,8 +111,12 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
 
 @inline
 def _move(world: World, row: int, worker: Record) -> None:
-    polygon, slot, force = world.polygons[row], world.slots[row], world.force
-    first, size = slot.first, polygon.size
+    polygon, slot, force = (
+        world.polygons.state[row],
+        world.polygons.slots[row],
+        world.vertices.force,
+    )
+    first, size, model = slot.first, polygon.size, world.model
     for axis in range(2):  # the closing edge ends at the copy of the first vertex
         force[2 * first + axis] += force[2 * (first + size) + axis]
         force[2 * (first + size) + axis] = 0.0
@@ -108,40 +125,35 @@ def _move(world: World, row: int, worker: Record) -> None:
     activity.add_user_forces(world, row, first)
 
     if polygon.k_b == 0.0 and polygon.rho == 0.0:
-        stride = world.model.dt * _integrate(world, polygon, slot, True)
+        stride = model.dt * _integrate(world, polygon, slot, True)
     else:
-        stride = world.model.dt * _integrate(world, polygon, slot, False)
-    wrap(world.position, first, size)
-    wrap(world.velocity, first, size)
-    first_kink = measure(world, polygon, slot) and not slot.kinked
-    activity.grow(polygon, world.model.dt)
+        stride = model.dt * _integrate(world, polygon, slot, False)
+    wrap(world.vertices.position, first, size)
+    wrap(world.vertices.velocity, first, size)
+    measure(world, polygon, slot)
+    activity.grow(polygon, model.dt)
     if (polygon.D_r > 0.0) | (polygon.tension_noise > 0.0) | (polygon.tension_offset != 0.0):
         activity.fluctuate(world, polygon)
 
-    too_fast = stride > world.model.resolved_stride and (
-        stride == math.inf or is_shaking(world, polygon, slot)
-    )
-    slot.runaway = slot.misshapen and not too_fast and has_run_away(world, polygon, slot)
-    if too_fast or slot.runaway:
-        if worker.blown_up == NONE or polygon.id < worker.blown_up:
-            worker.blown_up = polygon.id
-        review(world, row, worker, True)
-        return
-    slot.leeway -= stride
-    if slot.leeway < 0.0 or first_kink:
-        slot.kinked |= first_kink
-        review(world, row, worker, first_kink)
-    if slot.misshapen or meets_fate(polygon):
+    may_be_fast = 1.001 * (stride + abs(slot.flow_x) + abs(slot.flow_y)) > model.resolved_stride
+    if (may_be_fast and is_too_fast(world, polygon, slot)) or (
+        slot.misshapen and has_run_away(world, polygon, slot)
+    ):
+        note_if_least(world, row, worker)
+    slot.leeway -= stride + slot.slip
+    if (slot.leeway < 0.0) | slot.creased | (world.clock.step >= slot.expiry):
+        review(world, row, worker)
+    if slot.misshapen or fate_of(polygon):
         slot.next_flagged, worker.flagged = worker.flagged, row
 
 
-@task
+@threaded(reads="clock model user", writes="polygons sections vertices workers")
 def move(world: World, thread: int) -> None:
     """Advance one thread's polygons by dt, and leave their forces at zero."""
-    worker = world.workers[thread]
+    worker, state, slots = world.workers.table[thread], world.polygons.state, world.polygons.slots
     worker.flagged = worker.strayed = worker.blown_up = NONE
     row = worker.polygon
     while row >= 0:
-        if world.polygons[row].size and not world.polygons[row].rigid:
+        if state[row].size and not state[row].rigid:
             _move(world, row, worker)
-        row = world.slots[row].next
+        row = slots[row].next

@@ -2,26 +2,15 @@
 
 import numpy as np
 
-from polyhoop_mpi._compile.jit import task
-from polyhoop_mpi._compile.lanes import WIDTH
-from polyhoop_mpi._compile.native import call_kernel
+from polyhoop_mpi._compile.jit import kernel, serial
+from polyhoop_mpi._kernels.contacts.chains import DUMMY_POINTS
+from polyhoop_mpi._kernels.contacts.references import SECTION_SIZE
+from polyhoop_mpi._kernels.storage.outlines import OVERREAD, open_rows, room_for
 from polyhoop_mpi._kernels.storage.polygons import live_rows
 from polyhoop_mpi._state.ensemble import offsets_of
-from polyhoop_mpi._state.world import (
-    BATCH,
-    DUMMY_POINTS,
-    LEAD,
-    NONE,
-    OVERREAD,
-    SECTION_SIZE,
-    TRAIL,
-    Task,
-    World,
-)
+from polyhoop_mpi._state.world import LEAD, NONE, World
 
 _DUMMIES = len(DUMMY_POINTS) // 2
-_SEARCH_ROOM = 4096
-_FEWEST_BUCKETS = 1024
 # Laying out costs several steps, so it waits until this share of the memory is out of place.
 _DISORDER = 0.15
 
@@ -37,7 +26,7 @@ def _z_order(points: np.ndarray) -> np.ndarray:
     return np.argsort(cells[:, 0] << np.uint64(1) | cells[:, 1])
 
 
-@task
+@kernel
 def _copy_runs(
     source: np.ndarray,
     starts: np.ndarray,
@@ -50,104 +39,86 @@ def _copy_runs(
             target[np.uint64(places[k] + i)] = source[np.uint64(starts[k] + i)]
 
 
-@task
-def _open_all(world: World) -> None:
-    for row in range(world.tally.rows):
-        call_kernel(world.tasks[Task.OPEN_POLYGON], world, row)
+@serial(writes="polygons")
+def _plan_rooms(world: World) -> None:
+    """With some spare for those that grow."""
+    for row in range(world.polygons.rows):
+        polygon = world.polygons.state[row]
+        spare = max(3, polygon.size // 16) if polygon.alpha > 0.0 else polygon.size // 64
+        world.polygons.slots[row].room = room_for(polygon.size + spare)
 
 
 def _pack_vertices(world: World, sizes: np.ndarray) -> None:
     """One array at a time, so that there is never a second copy of them all."""
-    slots = world.slots
-    slots["room"] = sizes + np.maximum(2, sizes // 24)
-    ends = _DUMMIES + offsets_of(slots["room"] + LEAD + TRAIL)
+    slots, vertices = world.polygons.slots, world.vertices
+    _plan_rooms(world)
+    ends = _DUMMIES + offsets_of(slots["room"] + LEAD)
     starts, places, end = slots["first"].astype(np.int64), ends[:-1] + LEAD, int(ends[-1])
     for name, width in (("position", 2), ("velocity", 2), ("rest_length", 1)):
-        world.resize("force", width * (end + OVERREAD))
-        world.force[:] = 0.0
-        _copy_runs(getattr(world, name), width * starts, world.force, width * places, width * sizes)
-        world.swap(name, "force")
-    world.resize("force", 2 * (end + OVERREAD))
-    world.resize("section_of", end + OVERREAD)
-    world.position[: 2 * _DUMMIES], world.force[: 2 * _DUMMIES] = DUMMY_POINTS, 0.0
-    slots["first"], world.tally["vertex_end"] = places, end
+        vertices.resize("force", width * (end + OVERREAD))
+        vertices.force[:] = 0.0
+        source = getattr(vertices, name)
+        _copy_runs(source, width * starts, vertices.force, width * places, width * sizes)
+        vertices.swap(name, "force")
+    vertices.resize("force", 2 * (end + OVERREAD))
+    world.sections.resize("of_vertex", end + OVERREAD)
+    vertices.position[: 2 * _DUMMIES], vertices.force[: 2 * _DUMMIES] = DUMMY_POINTS, 0.0
+    slots["first"], vertices.end = places, end
 
 
 def _share_among_threads(world: World, threads: int) -> None:
-    slots = world.slots
-    work = offsets_of(np.where(world.polygons["rigid"], 0, world.polygons["size"]))
+    state, slots = world.polygons.state, world.polygons.slots
+    work = offsets_of(np.where(state["rigid"], 0, state["size"]))
     bounds = np.searchsorted(work, work[-1] * np.arange(threads + 1) / threads)
     bounds[-1] = len(slots)
     slots["next"] = np.arange(1, len(slots) + 1)
-    world.resize("workers", threads)
-    world.workers["polygon"] = NONE
+    world.workers.resize("table", threads)
+    world.workers.table["polygon"] = NONE
     for thread in np.flatnonzero(np.diff(bounds)):
         start, stop = bounds[thread : thread + 2]
         slots["thread"][start:stop], slots["next"][stop - 1] = thread, NONE
-        world.workers["polygon"][thread] = start
-    world.team["size"] = threads
-
-    batches = np.zeros(2 * threads, BATCH)
-    batches["varied"][0::2], batches["varied"][1::2] = True, world.model["classes"] > 1
-    batches["by_start"][:, :WIDTH] = batches["by_end"][:, :WIDTH] = 1.0
-    for name in ("k_h", "mu"):
-        batches[name][:, :WIDTH] = world.pair_laws[name][0]
-    world.assign("batches", batches)
-    world.tally["search_room"] = room = max(_SEARCH_ROOM, world.tally["search_room"])
-    world.resize("partners", room * threads)
-    world.resize("found", 2 * room * threads)
+        world.workers.table["polygon"][thread] = start
+    world.team.size = threads
 
 
-def _reset_sections(world: World, sizes: np.ndarray) -> None:
-    tally = world.tally
-    for name in (
-        *("pair_end", "section_end", "own_polygons", "own_vertices", "rigid_vertices"),
-        *("ghost_vertices", "fates", "levels", "widest", "flagged_count", "dirty_count"),
-        *("export_count", "ghost_count"),
-    ):
-        tally[name] = 0
-    tally["free_section"] = tally["free_ghost"] = NONE
-    world.slots["flagged"] = 0
-    sections = int((-(-sizes // SECTION_SIZE)).sum())
-    for name in ("sections", "references", "boxes", "dirty"):
-        world.resize(name, sections + sections // 4)
-    world.resize("pairs", 8 * int(sizes.sum()))  # ample: memory that is never written costs none
-    world.resize("buckets", max(_FEWEST_BUCKETS, 1 << sections.bit_length()))
-    world.buckets[:], tally["bucket_mask"] = NONE, len(world.buckets) - 1
-
-    first = world.slots["first"].astype(np.int64)
-    points = world.position.reshape(-1, 2)
+def _clear_lists(world: World, sizes: np.ndarray, threads: int) -> None:
+    first = world.polygons.slots["first"].astype(np.int64)
+    points = world.vertices.position.reshape(-1, 2)
     edge = np.median(np.hypot(*(points[first + 1] - points[first]).T)) if len(first) else 1.0
-    tally["cell_size"] = SECTION_SIZE * min(edge, world.model["l_max"]) + world.model["reach"]
+    cell_size = 0.6 * SECTION_SIZE * min(edge, world.model.l_max) + world.model.reach
+    sections = int((-(-sizes // SECTION_SIZE)).sum())
+    world.sections.clear(sections)
+    world.grid.clear(sections, cell_size, threads)
+    world.chains.clear(int(sizes.sum()), threads)
+    world.search.clear(threads)
+    world.batches.clear(world.laws, threads)
+    world.due.clear()
 
 
 def lay_out(world: World, threads: int) -> None:
-    """Between steps only. It forgets the ghosts and the candidates; the next step finds them."""
-    for name in ("force", "section_of", "pairs", "sections", "references", "boxes"):
-        world.resize(name, 0)
+    """Between steps only. It forgets the lists, and the halo must be cleared too."""
+    polygons, vertices = world.polygons, world.vertices
+    vertices.resize("force", 0)
+    world.chains.clear(0, 1)
+    for name in ("of_vertex", "table", "references"):
+        world.sections.resize(name, 0)
     rows = live_rows(world, rigid=True)
-    corners = world.position[2 * world.slots["first"][rows, None].astype(np.int64) + [0, 1]]
-    rows = rows[_z_order(corners)]
-    world.assign("polygons", world.polygons.take(rows))
-    world.assign("slots", world.slots.take(rows))
-    world.tally["rows"] = len(rows)
-    sizes = world.polygons["size"].astype(np.int64)
+    first = polygons.slots["first"][rows, None].astype(np.int64)
+    rows = rows[_z_order(vertices.position[2 * first + [0, 1]])]
+    polygons.assign("state", polygons.state.take(rows))
+    polygons.assign("slots", polygons.slots.take(rows))
+    polygons.rows, polygons.slots["flagged"] = len(rows), 0
+    polygons.own_count = polygons.own_vertices = polygons.rigid_vertices = 0
+    polygons.flagged_count = 0
+    sizes = polygons.state["size"].astype(np.int64)
     _pack_vertices(world, sizes)
     _share_among_threads(world, threads)
-    _reset_sections(world, sizes)
-    _open_all(world)
-    for name in ("vertex_end", "own_vertices"):
-        world.tally[f"tidy_{name}"] = world.tally[name]
+    _clear_lists(world, sizes, threads)
+    open_rows(world, 0, len(rows))
+    vertices.tidy_end, vertices.tidy_own = vertices.end, polygons.own_vertices
 
 
-def is_untidy(world: World) -> bool:
-    tally = world.tally
-    ghost_room = (SECTION_SIZE + LEAD + TRAIL) * tally["ghost_count"]
-    tidy = tally["tidy_vertex_end"]
-    if tally["vertex_end"] - ghost_room > (1 + _DISORDER) * tidy + 1000:
-        return True
-    if tally["own_vertices"] < tally["tidy_own_vertices"] / 2 - 1000:
-        return True
-    sections = world.sections[: tally["section_end"]]
-    listed = int(sections["own_pairs"].sum() + sections["other_pairs"].sum())
-    return bool(tally["pair_end"] > 4 * listed + tally["vertex_end"] + 10000)
+def is_untidy(world: World, ghost_room: int) -> bool:
+    vertices = world.vertices
+    has_spread = vertices.end - ghost_room > (1 + _DISORDER) * vertices.tidy_end + 1000
+    return bool(has_spread or world.polygons.own_vertices < vertices.tidy_own / 2 - 1000)

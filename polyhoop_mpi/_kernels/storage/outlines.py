@@ -1,124 +1,206 @@
-"""Kernels that store outlines in a World and put them to use."""
+"""A rank's polygons and their vertices, and the kernels that store them and put them to use."""
 
 import numpy as np
 
-from polyhoop_mpi._compile.heap import reserve
-from polyhoop_mpi._compile.jit import inline, routine, task
+from polyhoop_mpi._compile.heap import Array, Number, Part, reserve
+from polyhoop_mpi._compile.jit import inline, serial
+from polyhoop_mpi._compile.lanes import WIDTH
 from polyhoop_mpi._kernels.contacts.sections import drop_sections, open_sections
-from polyhoop_mpi._kernels.mechanics.shape import measure, meets_fate, wrap
-from polyhoop_mpi._state.world import LEAD, NONE, OVERREAD, TRAIL, Record, World
+from polyhoop_mpi._kernels.mechanics.shape import fate_of, measure, wrap
+from polyhoop_mpi._state.fields import POLYGON
+from polyhoop_mpi._state.world import LEAD, NONE, TRAIL, Record, World, record
+
+NEWBORN_SPARE = 16  # vertices; a new polygon's closing edge is about to be refined
+OVERREAD = 2 * WIDTH + 2  # kernels read, and ignore, this many vertices beyond an outline's room
+
+# Where and how a polygon is stored.
+SLOT = record(
+    ("first", "u4"),
+    ("room", "u4"),  # vertices from `first` on
+    ("section", "i4"),  # head of its chain of sections
+    ("next", "i4"),  # in its thread's chain of polygons
+    ("next_flagged", "i4"),
+    ("thread", "i2"),
+    ("flagged", "i1"),
+    ("misshapen", "i1"),  # an edge is too long or too short
+    ("creased", "i1"),  # it has a rough or curled edge
+    ("margin", "f4"),  # of its latest section, for new ones to start from
+    ("flow_x", "f4"),  # the mean of its sections'
+    ("flow_y", "f4"),
+    ("slip", "f4"),  # how far theirs are from that
+    ("rest_sum", "f8"),
+    ("leeway", "f8"),  # how far its vertices can still move before one may have strayed
+    ("expiry", "i8"),  # of the first of its references to expire
+    ("contact_energy", "i8"),  # in quanta
+)
 
 
-@routine
+class Polygons(Part):
+    state = Array(POLYGON)
+    slots = Array(SLOT)
+    rows = Number()  # in use, removed ones (size 0) included
+    own_count = Number()  # not rigid
+    own_vertices = Number()
+    rigid_vertices = Number()
+    reports_rigid = Number()  # every rank holds the rigid polygons, and one reports them
+    flagged = Array("u4")  # rows that are to vanish, divide or be remeshed
+    flagged_count = Number()
+
+
+class Vertices(Part):
+    position = Array("f8")  # x and y of each vertex, like velocity and force
+    velocity = Array("f8")
+    force = Array("f8")
+    rest_length = Array("f8")
+    end = Number()
+    tidy_end = Number()  # as it was after the last layout
+    tidy_own = Number()
+
+
+@inline
+def room_for(size: int) -> int:
+    """For the copies after an outline, and for the whole of its last group of lanes.
+
+    With the copy before the next outline it fills whole cache lines, of four vertices each.
+    """
+    return max(size + TRAIL, (size + WIDTH - 1) & -WIDTH) | 3
+
+
+@inline
 def claim_room(world: World, room: int) -> int:
     """Room for so many vertices, at the end of the arrays. Returns the index of the first."""
-    first = world.tally.vertex_end + LEAD
-    world.tally.vertex_end = end = first + room + TRAIL
-    end += OVERREAD
-    reserve(world, "position", 2 * end)
-    reserve(world, "velocity", 2 * end)
-    reserve(world, "force", 2 * end)
-    reserve(world, "rest_length", end)
-    reserve(world, "section_of", end)
+    vertices = world.vertices
+    first = vertices.end + LEAD
+    vertices.end = first + room
+    end = vertices.end + OVERREAD
+    reserve(vertices, "position", 2 * end)
+    reserve(vertices, "velocity", 2 * end)
+    reserve(vertices, "force", 2 * end)
+    reserve(vertices, "rest_length", end)
+    reserve(world.sections, "of_vertex", end)
+    for i in range(2 * (first - LEAD), 2 * end):  # stray bits could be slow to compute with
+        vertices.position[i] = vertices.velocity[i] = vertices.force[i] = 0.0
+        vertices.rest_length[i >> 1] = 1.0
     return first
 
 
 @inline
 def put_vertex(world: World, index: int, vertex: Record) -> None:
     for axis in range(2):
-        world.position[2 * index + axis] = vertex.position[axis]
-        world.velocity[2 * index + axis] = vertex.velocity[axis]
-    world.rest_length[index] = vertex.rest_length
+        world.vertices.position[2 * index + axis] = vertex.position[axis]
+        world.vertices.velocity[2 * index + axis] = vertex.velocity[axis]
+    world.vertices.rest_length[index] = vertex.rest_length
 
 
 @inline
 def get_vertex(world: World, index: int, vertex: Record) -> None:
     for axis in range(2):
-        vertex.position[axis] = world.position[2 * index + axis]
-        vertex.velocity[axis] = world.velocity[2 * index + axis]
-    vertex.rest_length = world.rest_length[index]
+        vertex.position[axis] = world.vertices.position[2 * index + axis]
+        vertex.velocity[axis] = world.vertices.velocity[2 * index + axis]
+    vertex.rest_length = world.vertices.rest_length[index]
 
 
-@routine
-def flag(world: World, row: int) -> None:
-    """Have the next step look at a polygon."""
-    tally = world.tally
-    if not world.slots[row].flagged:
-        world.slots[row].flagged = 1
-        reserve(world, "flagged", tally.flagged_count + 1)
-        world.flagged[tally.flagged_count] = row
-        tally.flagged_count += 1
-        tally.fates += meets_fate(world.polygons[row])
+@serial(writes="polygons")
+def flag_if_due(world: World, row: int) -> None:
+    """Have the next step look at a polygon, if it is to vanish, divide or be remeshed."""
+    polygons, polygon, slot = world.polygons, world.polygons.state[row], world.polygons.slots[row]
+    if polygon.size and not slot.flagged and (slot.misshapen or fate_of(polygon)):
+        slot.flagged = 1
+        reserve(polygons, "flagged", polygons.flagged_count + 1)
+        polygons.flagged[polygons.flagged_count] = row
+        polygons.flagged_count += 1
+
+
+@serial(reads="polygons")
+def flag_all_due(world: World) -> None:
+    """After polygons' values were changed from outside."""
+    for row in range(world.polygons.rows):
+        flag_if_due(world, row)
 
 
 @inline
-def _count(world: World, polygon: Record, sign: int) -> None:
+def _count(polygons: Record, polygon: Record, sign: int) -> None:
     if polygon.rigid:
-        world.tally.rigid_vertices += sign * polygon.size
+        polygons.rigid_vertices += sign * polygon.size
     else:
-        world.tally.own_polygons += sign
-        world.tally.own_vertices += sign * polygon.size
+        polygons.own_count += sign
+        polygons.own_vertices += sign * polygon.size
 
 
-@task
+@serial(reads="laws model", writes="grid polygons sections vertices")
 def open_polygon(world: World, row: int) -> None:
     """Derive all that stepping needs from a polygon's stored vertices."""
-    polygon, slot = world.polygons[row], world.slots[row]
+    polygon, slot, vertices = world.polygons.state[row], world.polygons.slots[row], world.vertices
     first, size = slot.first, polygon.size
-    wrap(world.position, first, size)
-    wrap(world.velocity, first, size)
+    wrap(vertices.position, first, size)
+    wrap(vertices.velocity, first, size)
     slot.rest_sum = 0.0
     for i in range(first, first + size):
-        slot.rest_sum += world.rest_length[i]
-    for i in range(first - LEAD, first + size + TRAIL):
-        world.force[2 * i] = world.force[2 * i + 1] = 0.0
+        slot.rest_sum += vertices.rest_length[i]
+    for i in range(first - LEAD, first + slot.room):
+        vertices.force[2 * i] = vertices.force[2 * i + 1] = 0.0
         if not first <= i < first + size:
-            world.rest_length[i] = 1.0
-    slot.kinked = measure(world, polygon, slot)
+            vertices.rest_length[i] = 1.0
+    measure(world, polygon, slot)
     open_sections(world, row)
-    _count(world, polygon, 1)
-    if slot.misshapen or meets_fate(polygon):
-        flag(world, row)
+    _count(world.polygons, polygon, 1)
+    flag_if_due(world, row)
 
 
-@task
+@serial()
+def open_rows(world: World, start: int, stop: int) -> None:
+    for row in range(start, stop):
+        open_polygon(world, row)
+
+
+@serial(writes="polygons sections")
 def close_polygon(world: World, row: int) -> None:
     """Take a polygon out of use. Its row stays, with size 0."""
     drop_sections(world, row)
-    _count(world, world.polygons[row], -1)
-    world.polygons[row].size = 0
+    _count(world.polygons, world.polygons.state[row], -1)
+    world.polygons.state[row].size = 0
 
 
-@task
-def append(world: World, vertices: np.ndarray, count: int, spare: int, after: int) -> None:
-    """Store the vertices of the next `count` rows of `polygons`, each with `spare` room to grow.
+@serial(reads="team", writes="polygons sections vertices workers")
+def new_row(world: World, size: int, spare: int, after: int) -> int:
+    """A row, with room for `spare` vertices more than its size. Its state is left to the caller.
 
-    They join the thread of row `after`, right behind it, or else the first thread.
+    It joins the thread of row `after`, right behind it, or else one of the threads in turn.
     """
-    reserve(world, "slots", world.tally.rows + count)
+    polygons, row = world.polygons, world.polygons.rows
+    polygons.rows += 1
+    reserve(polygons, "state", row + 1)
+    reserve(polygons, "slots", row + 1)
+    slot = polygons.slots[row]
+    if after == NONE:
+        slot.thread, slot.margin, slot.flow_x, slot.flow_y = row % world.team.size, 0.0, 0.0, 0.0
+        worker = world.workers.table[slot.thread]
+        slot.next, worker.polygon = worker.polygon, row
+    else:
+        polygons.slots[row] = polygons.slots[after]
+        polygons.slots[after].next = row
+    slot.room = room_for(size + spare)
+    slot.first = claim_room(world, slot.room)
+    slot.section, slot.flagged, slot.slip, slot.expiry = NONE, 0, 0.0, 0
+    return row
+
+
+@serial(writes="polygons vertices")
+def append(world: World, state: np.ndarray, vertices: np.ndarray, spare: int, after: int) -> None:
     done = 0
-    for row in range(world.tally.rows, world.tally.rows + count):
-        size, slot = world.polygons[row].size, world.slots[row]
-        slot.room = size + spare
-        slot.first = claim_room(world, size + spare)
-        for i in range(size):
-            put_vertex(world, slot.first + i, vertices[done + i])
-        done += size
-        slot.section, slot.flagged = NONE, 0
-        if after == NONE:
-            slot.thread, slot.margin = 0, 0.0
-            slot.next, world.workers[0].polygon = world.workers[0].polygon, row
-        else:
-            slot.thread, slot.margin = world.slots[after].thread, world.slots[after].margin
-            slot.next, world.slots[after].next = world.slots[after].next, row
-    world.tally.rows += count
+    for k in range(len(state)):
+        row = new_row(world, state[k].size, spare, after)
+        world.polygons.state[row] = state[k]
+        for i in range(state[k].size):
+            put_vertex(world, world.polygons.slots[row].first + i, vertices[done + i])
+        done += state[k].size
 
 
-@task
+@serial(reads="polygons vertices")
 def read(world: World, rows: np.ndarray, vertices: np.ndarray) -> None:
     done = 0
     for k in range(len(rows)):
-        first, size = world.slots[rows[k]].first, world.polygons[rows[k]].size
+        first, size = world.polygons.slots[rows[k]].first, world.polygons.state[rows[k]].size
         for i in range(size):
             get_vertex(world, first + i, vertices[done + i])
         done += size

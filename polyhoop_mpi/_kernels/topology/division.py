@@ -1,27 +1,29 @@
-"""Division: one polygon is cut across its long axis, through its centroid."""
+"""Division: one polygon is cut across its long axis, through its centroid.
 
-import itertools
+An outline is a table here, with a row of x, y, v_x, v_y and l0 for each vertex.
+"""
+
 import math
 
 import numpy as np
 
-from polyhoop_mpi._compile.jit import kernel, routine
-from polyhoop_mpi._kernels.topology.chains import Chain, Parents
-from polyhoop_mpi._kernels.topology.segments import gap_between
-from polyhoop_mpi._state.ensemble import Ensemble
-from polyhoop_mpi._state.geometry import centroid, edge_lengths
-from polyhoop_mpi._state.randomness import Purpose, new_ids, uniforms
+from polyhoop_mpi._compile.jit import inline, kernel, routine
+from polyhoop_mpi._kernels.topology.seams import ring_rest_lengths, total_lengths
+from polyhoop_mpi._kernels.topology.segments import gap_between, meets_path
+from polyhoop_mpi._state.geometry import centroid, distance, encloses, signed_area
 
-MIN_VERTICES = 6
+REST_LENGTH = 4
 _MAX_ATTEMPTS = 7
 # Principal moments this close, relative to their sum, differ by rounding only.
 _ISOTROPY = 1e-12
 # Where a cut leaves no two simple polygons, the vertices before and after each of its two gaps are
 # exchanged for ones nearby, the nearest first.
 _GAP_MOVES = [(i, j) for i in range(-2, 3) for j in range(i, 3)]
-_MOVES = sorted(
-    (first + second for first in _GAP_MOVES for second in _GAP_MOVES),
-    key=lambda move: sum(map(abs, move)),
+_MOVES = np.array(
+    sorted(
+        (first + second for first in _GAP_MOVES for second in _GAP_MOVES),
+        key=lambda move: sum(map(abs, move)),
+    )
 )
 
 
@@ -39,7 +41,7 @@ def _inertia(points: np.ndarray, cx: float, cy: float) -> tuple[float, float, fl
     return xx, yy, xy
 
 
-@kernel
+@routine
 def _division_line(points: np.ndarray) -> tuple[float, float, float, float]:
     """The centroid and the axis of the larger moment, which is (0, 0) if there is none."""
     cx, cy = centroid(points)
@@ -51,12 +53,11 @@ def _division_line(points: np.ndarray) -> tuple[float, float, float, float]:
     return (cx, cy, xy, root - half) if half < 0.0 else (cx, cy, root + half, xy)
 
 
-@kernel
+@routine
 def _cross_line(
-    points: np.ndarray, line: tuple[float, float, float, float], out: np.ndarray
+    points: np.ndarray, cx: float, cy: float, ux: float, uy: float, out: np.ndarray
 ) -> int:
     """Fill rows of (place on the line, 1 if the line leaves there, edge), and count them."""
-    cx, cy, ux, uy = line
     count = 0
     for i in range(len(points)):
         ax, ay = points[i - 1, 0] - cx, points[i - 1, 1] - cy
@@ -71,107 +72,159 @@ def _cross_line(
     return count
 
 
-def _chords(points: np.ndarray, line: tuple[float, float, float, float]) -> list[tuple[int, int]]:
-    """The two edges that end each stretch of the line within the outline, nearest first."""
-    rows = np.empty((len(points), 3))
-    crossings = sorted(rows[: _cross_line(points, line, rows)].tolist())
-    chords = sorted(
-        (max(start, -stop), int(first), int(second))
-        for (start, left, first), (stop, leaves, second) in itertools.pairwise(crossings)
-        if leaves and not left
-    )
-    return [(first, second) for _, first, second in chords]
+@routine
+def _sort_rows(rows: np.ndarray, count: int) -> None:
+    """By insertion: a line seldom crosses an outline more than a few times."""
+    for k in range(1, count):
+        for i in range(k, 0, -1):
+            column = 0
+            while column < 2 and rows[i - 1, column] == rows[i, column]:
+                column += 1
+            if rows[i - 1, column] <= rows[i, column]:
+                break
+            for column in range(3):
+                rows[i - 1, column], rows[i, column] = rows[i, column], rows[i - 1, column]
 
 
-def _widen(points: np.ndarray, before: Chain, after: Chain, h: float) -> None:
-    """Drop the ends of the gap between two chains in turn, until they are h apart."""
-    for turn in itertools.count():
-        dx, dy = (points[after.head] - points[before.tail]).tolist()
-        if dx * dx + dy * dy >= h * h or not (before and after):
+@routine
+def _chords(points: np.ndarray, angle: float, fallback: float, out: np.ndarray) -> int:
+    """Rows of (distance, edge, edge) for each chord along the line, nearest first."""
+    cx, cy, ux, uy = _division_line(points)
+    if angle == angle:
+        ux, uy = -math.sin(angle), math.cos(angle)
+    elif ux == 0.0 and uy == 0.0:
+        ux, uy = math.cos(fallback), math.sin(fallback)
+    crossings, count = _cross_line(points, cx, cy, ux, uy, out), 0
+    _sort_rows(out, crossings)
+    for k in range(crossings - 1):
+        if out[k + 1, 1] and not out[k, 1]:
+            nearness, first, second = max(out[k, 0], -out[k + 1, 0]), out[k, 2], out[k + 1, 2]
+            out[count, 0], out[count, 1], out[count, 2] = nearness, first, second
+            count += 1
+    _sort_rows(out, count)
+    return count
+
+
+@routine
+def _widen(points: np.ndarray, ends: np.ndarray, before: int, after: int, h: float) -> None:
+    """Drop the ends of the gap between two halves in turn, until they are h apart."""
+    size, turn = len(points), 0
+    while min(ends[0, 1] - ends[0, 0], ends[1, 1] - ends[1, 0]) >= 0:
+        tail, head = ends[before, 1] % size, ends[after, 0] % size
+        dx, dy = points[head, 0] - points[tail, 0], points[head, 1] - points[tail, 1]
+        if dx * dx + dy * dy >= h * h:
             return
-        if turn % 2:
-            after.start += 1
-        else:
-            before.stop -= 1
+        ends[after, 0] += turn
+        ends[before, 1] -= 1 - turn
+        turn = 1 - turn
 
 
+@kernel
 def _cut(
-    mother: Parents, chord: tuple[int, int], move: tuple[int, ...], h: float
-) -> Ensemble | None:
-    """The halves left by dropping a chord's two edges, if they are simple and lie side by side."""
-    size, first = len(mother.points), chord[0]
-    second = first + (chord[1] - first) % size
-    one = Chain(0, size, first + 1 + move[1], second + move[2])
-    two = Chain(0, size, second + 1 + move[3], first + size + move[0])
-    _widen(mother.points, two, one, h)
-    _widen(mother.points, one, two, h)
-    if min(len(one), len(two)) < 3:
-        return None
-    seams = (one.tail, one.head), (two.tail, two.head)
-    rings = one.path(), two.path()
-    if gap_between(mother.points, *seams[0], *seams[1]) == 0 or mother.blocked(seams, rings):
-        return None
-    areas = mother.area(rings[0]), mother.area(rings[1])
-    larger, smaller = rings if areas[0] > areas[1] else rings[::-1]
-    if min(areas) <= 0 or mother.encloses(larger, smaller[0]):
-        return None
-    daughters = mother.products(0, rings, areas)
-    daughters.polygons["target_area"] *= [area / sum(areas) for area in areas]
-    return daughters
+    points: np.ndarray, ends: np.ndarray, h: float, ring: np.ndarray, halves: np.ndarray
+) -> int:
+    """Fill in both halves between these ends, if they are simple and lie side by side.
 
-
-def _halves(mother: Ensemble, h: float, seed: int, step: int) -> Ensemble | None:
-    parent = Parents(mother)
-    cx, cy, ux, uy = _division_line(parent.points)
-    if ux == uy == 0:
-        angle = math.tau * uniforms(seed, mother.polygons["id"], step, Purpose.DIVISION_AXIS)[0]
-        ux, uy = math.cos(angle), math.sin(angle)
-    for chord in _chords(parent.points, (cx, cy, ux, uy)):
-        for move in _MOVES:
-            if halves := _cut(parent, chord, move, h):
-                return halves
-    return None
-
-
-def _bisected(mother: Ensemble, chosen: np.ndarray | bool = True) -> Ensemble:
-    """With a vertex in the middle of each chosen edge."""
-    old = mother.vertices
-    chosen = np.broadcast_to(chosen, len(old))
-    polygons, vertices = mother.polygons.copy(), old.repeat(1 + chosen)
-    polygons["size"] = len(vertices)
-    vertices["rest_length"][chosen.repeat(1 + chosen)] /= 2
-    middles = (np.cumsum(1 + chosen) - 1)[chosen]
-    for name in ("position", "velocity"):
-        vertices[name][middles] = ((old[name] + np.roll(old[name], -1, 0)) / 2)[chosen]
-    return Ensemble(polygons, vertices)
-
-
-def refined_if_coarse(mother: Ensemble, l_max: float) -> Ensemble:
-    """Division drops two edges, which on a coarse input would take most of the area with them.
-
-    An edge in motion may have grown a little beyond l_max since it was last remeshed.
+    Returns the size of the first, or 0. `ring` gets the vertices' numbers, `halves` their rows.
     """
-    longest = 2 * l_max if mother.vertices["velocity"].any() else l_max
-    while (lengths := edge_lengths(mother.vertices["position"], mother.offsets)).max() > longest:
-        mother, longest = _bisected(mother, lengths > l_max), l_max
-    return mother
+    _widen(points, ends, 1, 0, h)
+    _widen(points, ends, 0, 1, h)
+    first, second = ends[0, 1] - ends[0, 0] + 1, ends[1, 1] - ends[1, 0] + 1
+    if min(first, second) < 3:
+        return 0
+    end = first + second
+    for k in range(end):
+        ring[k] = (ends[0, 0] + k if k < first else ends[1, 0] + k - first) % len(points)
+        for column in range(points.shape[1]):
+            halves[k, column] = points[ring[k], column]
+    if gap_between(points, ring[first - 1], ring[0], ring[end - 1], ring[first]) == 0.0:
+        return 0
+    for tail, head in ((ring[first - 1], ring[0]), (ring[end - 1], ring[first])):
+        if meets_path(points, tail, head, ring[:first]) or meets_path(
+            points, tail, head, ring[first:end]
+        ):
+            return 0
+    one, two = halves[:first], halves[first:end]
+    larger, smaller = (one, two) if signed_area(one) > signed_area(two) else (two, one)
+    if signed_area(smaller) <= 0.0 or encloses(larger, smaller[0, 0], smaller[0, 1]):
+        return 0
+    return first
 
 
-def divide(mother: Ensemble, h: float, seed: int, step: int, time: float) -> Ensemble | None:
-    """Two daughters with new ids, or None if the mother has too few vertices or no room for h.
+@inline
+def _longest_edge(points: np.ndarray) -> float:
+    longest = 0.0
+    for i in range(len(points)):
+        longest = max(longest, distance(points, i - 1, i))
+    return longest
 
-    The caller redraws their `alpha` and `A_max`.
+
+@kernel
+def _bisected(points: np.ndarray, longest: float) -> np.ndarray:
+    """With a vertex in the middle of each edge that is longer."""
+    finer, count = np.empty((2 * len(points), points.shape[1])), 0
+    for i in range(len(points)):
+        after = (i + 1) % len(points)
+        is_long = distance(points, i, after) > longest
+        for column in range(points.shape[1]):
+            finer[count, column] = points[i, column]
+            finer[count + 1, column] = (points[i, column] + points[after, column]) / 2
+        if is_long:
+            finer[count, REST_LENGTH] = finer[count + 1, REST_LENGTH] = points[i, REST_LENGTH] / 2
+        count += 1 + is_long
+    return finer[:count]
+
+
+@kernel
+def cut_in_two(
+    mother: np.ndarray, h: float, l_max: float, angle: float, fallback: float
+) -> tuple[np.ndarray, int]:
+    """Both daughters' outlines, and the size of the first, which is 0 if there is no room for h.
+
+    They lie apart in the direction `angle`, unless that is NaN. A round mother is then cut along
+    the direction `fallback`.
     """
-    if len(mother.vertices) < MIN_VERTICES:
-        return None
+    # Two edges are dropped, which on a coarse input would take most of the area with them. An edge
+    # in motion may have grown a little beyond l_max since it was last remeshed.
+    longest = l_max
+    for i in range(len(mother)):
+        if mother[i, 2] != 0.0 or mother[i, 3] != 0.0:
+            longest = 2.0 * l_max
+    while _longest_edge(mother) > longest:
+        mother, longest = _bisected(mother, l_max), l_max
+
+    ends = np.empty((2, 2), np.int64)
     for _ in range(_MAX_ATTEMPTS):
-        if daughters := _halves(mother, h, seed, step):
-            born, mother_id = daughters.polygons, mother.polygons["id"]
-            born["id"] = [new_ids(seed, mother_id, step, Purpose.DAUGHTER_ID, k)[0] for k in (0, 1)]
-            born["mother"], born["birth_time"] = mother_id, time
-            born["age_origin"][1] = time
-            return daughters
-        if edge_lengths(mother.vertices["position"], mother.offsets).max() < 2 * h:
+        size = len(mother)
+        chords, ring, halves = np.empty((size, 3)), np.empty(size, np.int64), np.empty((size, 5))
+        for chord in range(_chords(mother, angle, fallback, chords)):
+            first = int(chords[chord, 1])
+            second = first + (int(chords[chord, 2]) - first) % size
+            for k in range(len(_MOVES)):
+                ends[0, 0], ends[0, 1] = first + 1 + _MOVES[k, 1], second + _MOVES[k, 2]
+                ends[1, 0], ends[1, 1] = second + 1 + _MOVES[k, 3], first + size + _MOVES[k, 0]
+                count = _cut(mother, ends, h, ring, halves)
+                if count:
+                    end = count + ends[1, 1] - ends[1, 0] + 1
+                    _strain_seams(mother, ring[:end], count, halves)
+                    return halves[:end], count
+        if _longest_edge(mother) < 2.0 * h:
             break
-        mother = _bisected(mother)  # on a coarse, jagged outline, seams stray far from the chord
-    return None
+        mother = _bisected(mother, 0.0)  # on a coarse, jagged outline, seams stray from the chord
+    return mother, 0
+
+
+@kernel
+def _strain_seams(mother: np.ndarray, ring: np.ndarray, count: int, halves: np.ndarray) -> None:
+    following, rest, out = (
+        np.empty(len(mother), np.int64),
+        np.empty(len(mother)),
+        np.empty(len(ring)),
+    )
+    for i in range(len(mother)):
+        following[i], rest[i] = (i + 1) % len(mother), mother[i, REST_LENGTH]
+    length, rest_sum = total_lengths(mother, following, rest)
+    ring_rest_lengths(mother, following, rest, ring[:count], rest_sum / length, out[:count])
+    ring_rest_lengths(mother, following, rest, ring[count:], rest_sum / length, out[count:])
+    for k in range(len(ring)):
+        halves[k, REST_LENGTH] = out[k]

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from polyhoop_mpi._compile.jit import kernel, routine
-from polyhoop_mpi._kernels.topology.chains import Chain, Parents, Seam
 from polyhoop_mpi._kernels.topology.opening import FusionRules, drop_crossings, is_local, widen
+from polyhoop_mpi._kernels.topology.parents import Arc, Parents, Seam
 from polyhoop_mpi._kernels.topology.segments import crossing_edges
 from polyhoop_mpi._state.ensemble import Ensemble
 from polyhoop_mpi._state.fields import EVENT, EventKind
@@ -89,7 +89,7 @@ def _split(
     """The larger or outer product, then the other."""
     size = len(parent.points)
     e = p + (e - p) % size
-    chains = one, two = Chain(0, size, p + 1, e), Chain(0, size, e + 1, p + size - 1)
+    arcs = one, two = Arc(0, size, p + 1, e), Arc(0, size, e + 1, p + size - 1)
     limits = np.array([*rules, parent.polygons["A_min"][0]])
 
     def large_enough() -> bool:
@@ -102,8 +102,8 @@ def _split(
     if not large_enough():  # this covers may_split
         return None
     reach = _SPLIT_REACH * (rules.h + rules.l_max) * size / parent.length
-    drop_crossings(chains, crossings, reach)
-    if not (widen(parent, chains, seams, rules.h) and large_enough()):
+    drop_crossings(arcs, crossings, reach)
+    if not (widen(parent, arcs, seams, rules.h) and large_enough()):
         return None
 
     kept, shed = one.path(), two.path()
@@ -114,7 +114,7 @@ def _split(
     change = kept_area + shed_area - parent.area(parent.outline(0))
     if kept_area < 0 or parent.encloses(kept, shed[0]) != pocket:
         return None  # a twisted loop, not a neck or a pocket
-    if not is_local(parent, chains, change, rules):
+    if not is_local(parent, arcs, change, rules):
         return None
 
     areas = kept_area, abs(shed_area)
@@ -135,16 +135,16 @@ def _merge(
 ) -> Ensemble | None:
     polygons, offsets = parents.polygons, parents.offsets
     sizes = polygons["size"].tolist()
-    chains = (
-        Chain(offsets[row], sizes[row], p + 1, p - 1 + sizes[row]),
-        Chain(offsets[1 - row], sizes[1 - row], e + 1, e + sizes[1 - row]),
+    arcs = (
+        Arc(offsets[row], sizes[row], p + 1, p - 1 + sizes[row]),
+        Arc(offsets[1 - row], sizes[1 - row], e + 1, e + sizes[1 - row]),
     )
-    drop_crossings(chains, crossings, math.inf)
+    drop_crossings(arcs, crossings, math.inf)
 
     areas = [parents.area(parents.outline(k)) for k in range(2)]
     larger = max(range(2), key=lambda k: (areas[k], -polygons["id"][k]))
-    kept, absorbed = chains if larger == row else chains[::-1]
-    # With the crossings gone, the whole smaller chain lies on one side of the larger outline.
+    kept, absorbed = arcs if larger == row else arcs[::-1]
+    # With the crossings gone, the whole smaller arc lies on one side of the larger outline.
     nested = parents.encloses(parents.outline(larger), absorbed.head)
 
     def seams() -> tuple[Seam, Seam]:
@@ -152,14 +152,14 @@ def _merge(
             return (kept.tail, absorbed.tail), (absorbed.head, kept.head)
         return (kept.tail, absorbed.head), (absorbed.tail, kept.head)
 
-    if not widen(parents, chains, seams, rules.h):
+    if not widen(parents, arcs, seams, rules.h):
         return None
     sign = -1 if nested else 1
     ring = np.concatenate([kept.path(), absorbed.path()[::sign]])
     area = parents.area(ring)
     target_area = polygons["target_area"][larger] + sign * polygons["target_area"][1 - larger]
     change = area - (areas[larger] + sign * areas[1 - larger])
-    if area <= 0 or target_area <= 0 or not is_local(parents, chains, change, rules):
+    if area <= 0 or target_area <= 0 or not is_local(parents, arcs, change, rules):
         return None
 
     product = parents.products(larger, [ring], [area])

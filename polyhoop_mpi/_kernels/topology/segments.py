@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from polyhoop_mpi._compile.jit import kernel, routine
+from polyhoop_mpi._state.geometry import gap_to_edge
 
 
 @routine
@@ -33,9 +34,7 @@ def _meet(points: np.ndarray, a: int, b: int, c: int, d: int) -> bool:
 def _distance_to(points: np.ndarray, a: int, b: int, p: int) -> float:
     ex, ey = points[b, 0] - points[a, 0], points[b, 1] - points[a, 1]
     dx, dy = points[p, 0] - points[a, 0], points[p, 1] - points[a, 1]
-    along, squared = dx * ex + dy * ey, ex * ex + ey * ey
-    xi = min(along / squared, 1.0) if along > 0.0 else 0.0
-    dx, dy = dx - xi * ex, dy - xi * ey
+    dx, dy = gap_to_edge(dx, dy, ex, ey)
     return math.sqrt(dx * dx + dy * dy)
 
 

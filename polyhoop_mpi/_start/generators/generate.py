@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._case.entry import suggestion
+from polyhoop_mpi._case.entry import Entry, Keys, suggestion
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.memory import require_room_for
@@ -65,9 +65,7 @@ def generate(
     share, total = [], 0
     for index, table in enumerate(_tables(case, comm)):
         if places is not None and not table.options.guide:
-            places[first_id + total] = (
-                f"{case.place(f'generate.{index}')}: [[generate]] table {index + 1}"
-            )
+            places[first_id + total] = _place(case, index)
         if not table.options.guide:
             cuts = list(parts(table.shapes.sizes))
             start, stop = (len(cuts) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
@@ -81,18 +79,21 @@ def _tables(case: Case, comm: Communicator) -> list[Table]:
     tables: list[Table] = []
     for index, entry in enumerate(case.generate):
         try:
-            generator, options = _read(entry, case, tables)
+            generator, options = _read(entry, index, case, tables)
             made = sum(int(table.shapes.sizes.sum()) for table in tables)
             reserve = partial(_reserve, made, comm, case.place(f"generate.{index}"))
             setting = Setting(case.seed, tuple(tables), reserve)
             tables.append(Table(options, generator.make(options, setting)))
         except OptionError as error:
-            place = case.place(f"generate.{index}.{error.option}")
-            raise InputError(f"{place}: [[generate]] table {index + 1}: {error}") from None
+            raise InputError(f"{_place(case, index, error.option)}: {error}") from None
     if tables and all(table.options.guide for table in tables):
         place = case.place("generate.0.guide")
         raise InputError(f"{place}: every [[generate]] table is a guide, so none makes a polygon")
     return tables
+
+
+def _place(case: Case, index: int, option: str = "") -> str:
+    return f"{case.place(f'generate.{index}.{option}')}: [[generate]] table {index + 1}"
 
 
 def _reserve(made: int, comm: Communicator, place: str, vertices: float) -> None:
@@ -100,14 +101,16 @@ def _reserve(made: int, comm: Communicator, place: str, vertices: float) -> None
 
 
 def _read(
-    entry: Mapping[str, Any], case: Case, earlier: list[Table]
+    entry: Mapping[str, Any], index: int, case: Case, earlier: list[Table]
 ) -> tuple[Generator, SimpleNamespace]:
     kind = entry["kind"]
     if kind not in GENERATORS:
         raise OptionError("kind", f"unknown kind '{kind}'; {suggestion(kind, GENERATORS)}")
     generator = GENERATORS[kind]
     given = {key: value for key, value in entry.items() if key != "kind"}
-    options = read_options(given, generator.options + COMMON)
+    places: dict[Keys, str] = {(key,): _place(case, index, key) for key in given}
+    table = Entry.of(given, "generate", _place(case, index), None, places)
+    options = read_options(table, generator.options + COMMON)
     if options.name and any(options.name == table.options.name for table in earlier):
         raise OptionError("name", f"an earlier table has name = '{options.name}' too")
     types = [cell_type.name for cell_type in case.types]

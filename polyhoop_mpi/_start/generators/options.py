@@ -1,14 +1,14 @@
 """How a generator declares its options, and how a [[generate]] table is held to them."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from polyhoop_mpi._case.entry import misplaced, suggestion
+from polyhoop_mpi._case.entry import Entry
 from polyhoop_mpi._case.numbers import shortened
-from polyhoop_mpi._case.scalars import parameter_named
+from polyhoop_mpi._case.scalars import TOP_LEVEL_KEYS
 
 REQUIRED = object()
 # Beyond this, neighbouring vertices would lose their separation to rounding.
@@ -98,21 +98,17 @@ FLAG = Form("true or false", _flag)
 NAME = Form("a name in quotes", _name)
 
 
-def read_options(table: Mapping[str, Any], options: Iterable[Option]) -> SimpleNamespace:
+def read_options(table: Entry, options: Iterable[Option]) -> SimpleNamespace:
     """The value of each option, given or default, as an attribute."""
     declared = {option.name: option for option in options}
     values = {name: option.default for name, option in declared.items()}
-    for key, value in table.items():
-        if key not in declared and parameter_named(key):
-            raise OptionError(key, misplaced(key, "[[generate]]"))
-        if key not in declared:
-            raise OptionError(key, f"unknown option '{key}'; {suggestion(key, declared)}")
-        form = declared[key].form
+    for name, entry in table.table(declared, outer=TOP_LEVEL_KEYS).items():
+        form = declared[name].form
         try:
-            values[key] = form.read(value)
+            values[name] = form.read(entry.plain())
         except ValueError:
-            shown = shortened(repr(value))
-            raise OptionError(key, f"{key} must be {form.description}, not {shown}") from None
+            shown = shortened(repr(entry.plain()))
+            raise entry.error(f"{name} must be {form.description}, not {shown}") from None
     for name, value in values.items():
         if value is REQUIRED:
             raise OptionError(name, f"{name} is missing; give {declared[name].form.description}")

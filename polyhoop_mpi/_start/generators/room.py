@@ -11,7 +11,7 @@ from polyhoop_mpi._compile.jit import kernel
 from polyhoop_mpi._start.generators.generator import Shapes, Table
 from polyhoop_mpi._start.generators.options import NAME, Option, OptionError, one_or_many
 from polyhoop_mpi._state.ensemble import offsets_of, ranges
-from polyhoop_mpi._state.geometry import successors
+from polyhoop_mpi._state.geometry import gap_to_edge, successors
 
 INSIDE = Option("inside", one_or_many(NAME))
 MOST_BANDS = 4096
@@ -57,9 +57,8 @@ def _survey(bands: Bands, points: np.ndarray, enclosed: np.ndarray, distance: np
                 odd = not odd
             if min(ax, bx) > bands.reach or max(ax, bx) < -bands.reach:
                 continue
-            ex, ey = bx - ax, by - ay
-            along = min(max(-(ax * ex + ay * ey) / (ex * ex + ey * ey), 0.0), 1.0)
-            nearest = min(nearest, (ax + along * ex) ** 2 + (ay + along * ey) ** 2)
+            dx, dy = gap_to_edge(-ax, -ay, bx - ax, by - ay)
+            nearest = min(nearest, dx * dx + dy * dy)
         enclosed[i], distance[i] = odd, math.sqrt(nearest)
 
 

@@ -1,4 +1,4 @@
-"""What division and fusion share: outlines are opened into chains, and closed again by seams."""
+"""The polygons of a fusion: their outlines are opened into arcs, and closed again by seams."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from polyhoop_mpi._compile.jit import kernel
+from polyhoop_mpi._kernels.topology.seams import ring_rest_lengths, total_lengths
 from polyhoop_mpi._kernels.topology.segments import meets_path
 from polyhoop_mpi._state.ensemble import Ensemble
-from polyhoop_mpi._state.geometry import distance, encloses, signed_area, successors
+from polyhoop_mpi._state.geometry import encloses, signed_area, successors
 
 Seam = tuple[int, int]  # the vertices that a new edge joins
 
 
 @dataclass(slots=True)
-class Chain:
+class Arc:
     """Consecutive vertices of an outline, from `start` to `stop` inclusive, counted cyclically."""
 
     offset: int  # of the outline in the packed vertices
@@ -47,36 +48,6 @@ def _encloses(points: np.ndarray, x: float, y: float) -> bool:
     return encloses(points, x, y)
 
 
-@kernel
-def _total_lengths(
-    points: np.ndarray, following: np.ndarray, rest_length: np.ndarray
-) -> tuple[float, float]:
-    length = rest = 0.0
-    for i in range(len(points)):
-        length += distance(points, i, following[i])
-        rest += rest_length[i]
-    return length, rest
-
-
-@kernel
-def _rest_lengths(
-    points: np.ndarray,
-    following: np.ndarray,
-    rest_length: np.ndarray,
-    ring: np.ndarray,
-    ratio: float,
-    out: np.ndarray,
-) -> None:
-    for k in range(len(ring)):
-        i, j = ring[k - 1], ring[k]
-        if following[i] == j:
-            out[k - 1] = rest_length[i]
-        elif following[j] == i:
-            out[k - 1] = rest_length[j]
-        else:
-            out[k - 1] = ratio * distance(points, i, j)
-
-
 class Parents:
     """The one or two polygons being cut. A ring is a closed path through their vertices."""
 
@@ -89,7 +60,7 @@ class Parents:
         self._rest_length = self._vertices["rest_length"].copy()
         # Summed outline by outline, so that the order of two parents cannot matter.
         totals = [
-            _total_lengths(self.points[a:b], self.following[a:b] - a, self._rest_length[a:b])
+            total_lengths(self.points[a:b], self.following[a:b] - a, self._rest_length[a:b])
             for a, b in zip(self.offsets, self.offsets[1:], strict=False)
         ]
         self.length = sum(length for length, _ in totals)
@@ -116,7 +87,7 @@ class Parents:
         rest_lengths = [np.empty(len(ring)) for ring in rings]
         for ring, out in zip(rings, rest_lengths, strict=True):
             ring = np.ascontiguousarray(ring)
-            _rest_lengths(
+            ring_rest_lengths(
                 self.points, self.following, self._rest_length, ring, self._rest_ratio, out
             )
         vertices = self._vertices.take(np.concatenate(rings))

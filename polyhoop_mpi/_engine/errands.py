@@ -1,0 +1,34 @@
+"""Letting a compiled step call Python, and getting an exception back out through it."""
+
+import contextlib
+import ctypes
+from collections.abc import Callable, Iterator, Mapping
+
+from polyhoop_mpi._engine.step import Errand
+from polyhoop_mpi._state.world import World
+
+_C_FUNCTION = ctypes.CFUNCTYPE(None, ctypes.c_int64)
+
+
+@contextlib.contextmanager
+def serving(world: World, errands: Mapping[Errand, Callable[[], object]]) -> Iterator[None]:
+    failures: list[BaseException] = []
+    python = world.python
+
+    def serve(errand: int) -> None:
+        try:
+            errands[Errand(errand)]()
+        except BaseException as error:
+            failures.append(error)
+            python.has_failed = True
+
+    function = _C_FUNCTION(serve)
+    python.errand, python.has_failed = ctypes.cast(function, ctypes.c_void_p).value, False
+    try:
+        yield
+    except RuntimeError:
+        if failures:
+            raise failures.pop() from None
+        raise
+    finally:
+        errands = {}  # ctypes keeps the function in a cycle, which must not hold the World

@@ -1,0 +1,70 @@
+"""The parts of a World. Each is declared beside the code that owns it."""
+
+from polyhoop_mpi._compile.heap import Has, Heap
+from polyhoop_mpi._engine.step import Python
+from polyhoop_mpi._kernels.clock import Clock
+from polyhoop_mpi._kernels.contacts.batches import Batches, Laws
+from polyhoop_mpi._kernels.contacts.chains import Chains
+from polyhoop_mpi._kernels.contacts.due import Due
+from polyhoop_mpi._kernels.contacts.grid import Grid
+from polyhoop_mpi._kernels.contacts.neighbors import Meetings
+from polyhoop_mpi._kernels.contacts.search import Search
+from polyhoop_mpi._kernels.contacts.sections import Sections
+from polyhoop_mpi._kernels.mechanics.activity import UserCode
+from polyhoop_mpi._kernels.mechanics.blow_ups import BlowUp
+from polyhoop_mpi._kernels.mechanics.box import Box
+from polyhoop_mpi._kernels.mechanics.motion import Workers
+from polyhoop_mpi._kernels.storage.outlines import Polygons, Vertices
+from polyhoop_mpi._kernels.team import Team
+from polyhoop_mpi._kernels.topology.fates import Lineage
+from polyhoop_mpi._kernels.topology.remeshing import Remeshing
+from polyhoop_mpi._parallel.census import Census
+from polyhoop_mpi._parallel.couples import Couples
+from polyhoop_mpi._parallel.exports import Exports
+from polyhoop_mpi._parallel.ghosts import Ghosts
+from polyhoop_mpi._parallel.halo import Halo
+from polyhoop_mpi._parallel.mail import Mail, Mpi
+from polyhoop_mpi._state.world import Model
+
+
+class Parts(Heap):
+    # What the case fixes.
+    model = Has(Model)
+    laws = Has(Laws)
+    user = Has(UserCode)
+    box = Has(Box)
+
+    # The state, and what has happened to it.
+    clock = Has(Clock)
+    polygons = Has(Polygons)
+    vertices = Has(Vertices)
+    lineage = Has(Lineage)
+    blow_up = Has(BlowUp)
+
+    # Contacts.
+    sections = Has(Sections)
+    grid = Has(Grid)
+    chains = Has(Chains)
+    due = Has(Due)
+
+    # Room to work in.
+    search = Has(Search)
+    batches = Has(Batches)
+    remeshing = Has(Remeshing)
+    meetings = Has(Meetings)
+
+    # Threads.
+    team = Has(Team)
+    workers = Has(Workers)
+
+    # Other ranks, and periodic images.
+    mpi = Has(Mpi)
+    census = Has(Census)
+    halo = Has(Halo)
+    foreign = Has(Grid)
+    exports = Has(Exports)
+    ghosts = Has(Ghosts)
+    notices = Has(Mail)
+    runs = Has(Mail)
+    couples = Has(Couples)
+    python = Has(Python)

@@ -1,0 +1,104 @@
+"""The time step, in the order of the model. It serves one rank and many."""
+
+from enum import IntEnum
+
+from polyhoop_mpi._compile.heap import Number, Part
+from polyhoop_mpi._compile.jit import inline, serial
+from polyhoop_mpi._compile.linking import address_of_kernel
+from polyhoop_mpi._compile.native import call_address
+from polyhoop_mpi._engine.contact_pass import add_contacts
+from polyhoop_mpi._kernels.clock import Phase, book, tick
+from polyhoop_mpi._kernels.contacts.applying import forget_contacts
+from polyhoop_mpi._kernels.contacts.sections import post_section
+from polyhoop_mpi._kernels.mechanics.blow_ups import record_blow_up
+from polyhoop_mpi._kernels.mechanics.motion import move
+from polyhoop_mpi._kernels.storage.outlines import flag_if_due
+from polyhoop_mpi._kernels.team import on_all_threads
+from polyhoop_mpi._kernels.topology.fates import remove_and_divide
+from polyhoop_mpi._kernels.topology.remeshing import remesh
+from polyhoop_mpi._parallel.census import close_census, must_pause, start_census, sums_at_once
+from polyhoop_mpi._parallel.couples import is_involved, list_candidates
+from polyhoop_mpi._parallel.halo import settle_mail
+from polyhoop_mpi._state.world import NONE, World
+
+
+class Errand(IntEnum):
+    FUSE = 0
+    CLAIM_TERRITORIES = 1
+
+
+class Python(Part):
+    """For the rare things that a step leaves to Python."""
+
+    errand = Number()  # the address of a C function of an Errand
+    has_failed = Number()
+
+
+@serial(reads="halo model polygons python", writes="census clock couples mpi")
+def take_steps(world: World, last_step: int) -> None:
+    """Until `last_step`, or until the run ends, blows up or needs new territories."""
+    polygons = world.polygons
+    while world.clock.step < last_step:
+        has_news = _fuse(world) if world.model.theta > 0.0 else True
+        if polygons.flagged_count:
+            remove_and_divide(world)
+            book(world, Phase.DIVISION.value)
+            remesh(world)
+            book(world, Phase.REMESHING.value)
+        start_census(world)
+        if has_news:
+            add_contacts(world)
+        move_all(world)
+        tick(world, polygons.own_vertices + polygons.reports_rigid * polygons.rigid_vertices)
+        if must_pause(world):
+            break
+    close_census(world)
+    settle_mail(world)
+
+
+@inline
+def _fuse(world: World) -> bool:
+    """Fuse in rounds, until no due pair is left. True if an outline is then still to change.
+
+    Due pairs show up while the contact forces are added. Where an outline changes afterwards, its
+    forces are taken back, and `add_contacts` adds just those that are missing.
+    """
+    world.couples.round = world.couples.failure_count = 0
+    while True:
+        add_contacts(world)
+        own = list_candidates(world), world.halo.is_outgrown, world.polygons.flagged_count
+        due, outgrown, flagged = sums_at_once(world, *own)
+        if outgrown:
+            _ask_python(world, Errand.CLAIM_TERRITORIES.value)
+        elif due:
+            if is_involved(world):
+                _ask_python(world, Errand.FUSE.value)
+            world.couples.round += 1
+        book(world, Phase.FUSION.value)
+        if not (outgrown or due):
+            return flagged > 0
+
+
+@serial(reads="polygons sections team", writes="chains due workers")
+def move_all(world: World) -> None:
+    """Add each polygon's own forces and move it. Then note what the next step must see to."""
+    on_all_threads(world, address_of_kernel(move))
+    forget_contacts(world)
+    for thread in range(world.team.size):
+        worker = world.workers.table[thread]
+        if worker.blown_up != NONE:
+            record_blow_up(world, worker.blown_up)
+        while worker.flagged != NONE:
+            flag_if_due(world, worker.flagged)
+            worker.flagged = world.polygons.slots[worker.flagged].next_flagged
+        while worker.strayed != NONE:
+            post_section(world, worker.strayed)
+            worker.strayed = world.sections.table[worker.strayed].next_strayed
+    book(world, Phase.MOTION.value)
+
+
+@inline
+def _ask_python(world: World, errand: int) -> None:
+    call_address(world.python.errand, (errand,))
+    if world.python.has_failed:
+        raise RuntimeError("an errand has failed")

@@ -1,0 +1,185 @@
+"""Which runs of outline a rank must send: those that can really touch another rank's.
+
+Ranks tell their neighbours of the boxes of their sections, whenever these change. An edge is
+exported along a link while it comes within one of the boxes that came along that link.
+"""
+
+from polyhoop_mpi._compile.heap import Array, Number, Part, reserve
+from polyhoop_mpi._compile.jit import inline, routine, serial
+from polyhoop_mpi._compile.lane_memory import load_wide
+from polyhoop_mpi._compile.lanes import bits, maximum, minimum
+from polyhoop_mpi._kernels.contacts import grid
+from polyhoop_mpi._kernels.contacts.references import FOREVER, Kind
+from polyhoop_mpi._parallel.mail import free_outbox, post
+from polyhoop_mpi._state.world import NONE, Record, World, record
+
+EXPORT = record(i8="serial", i4="section link edges next_of_section next_of_link")
+FOREIGN = record(i4="link section")  # whose box it is; `section` chains the unused ones
+_SECTION, _TRAIL, _IS_GONE, _BOUNDS, _NOTICE = 0, 1, 2, 3, 7  # the numbers of a notice
+
+
+class Exports(Part):
+    table = Array(EXPORT)
+    end = Number()
+    free = Number()
+    serial = Number()
+    foreign = Array(FOREIGN)  # row for row with the foreign boxes
+    free_foreign = Number()
+    probe = Array(grid.BOX)
+
+    def clear(self) -> None:
+        self.end, self.free, self.free_foreign = 0, NONE, NONE
+        self.resize("probe", 1)
+
+
+@inline
+def _edges_within(world: World, section: int, box: Record) -> int:
+    """A bit for each edge that may reach into a box before its reference is renewed."""
+    reference = world.sections.references[section]
+    rim = reference.margin + 0.5 * world.model.reach
+    life = 0 if reference.expiry == FOREVER else reference.expiry - reference.step
+    dx, dy = life * reference.flow_x, life * reference.flow_y
+    x, x_end = load_wide(reference.x, 0), load_wide(reference.x, 1)
+    y, y_end = load_wide(reference.y, 0), load_wide(reference.y, 1)
+    near = maximum(x, x_end) >= box.x_low - rim - max(dx, 0.0) - reference.anchor_x
+    near &= minimum(x, x_end) <= box.x_high + rim - min(dx, 0.0) - reference.anchor_x
+    near &= maximum(y, y_end) >= box.y_low - rim - max(dy, 0.0) - reference.anchor_y
+    near &= minimum(y, y_end) <= box.y_high + rim - min(dy, 0.0) - reference.anchor_y
+    return bits(near) & ((1 << world.sections.table[section].size) - 1)
+
+
+@routine
+def _export(world: World, section: int, foreign: int) -> None:
+    exports, own = world.exports, world.sections.table[section]
+    link = exports.foreign[foreign].link
+    # Every rank holds the walls, and needs only their images.
+    is_own_image = world.notices.envelopes[link].twin != NONE
+    if not (own.kind == Kind.OWN or (own.kind == Kind.RIGID and is_own_image)):
+        return
+    edges = _edges_within(world, section, world.foreign.boxes[foreign])
+    entry = own.link
+    while entry != NONE and exports.table[entry].link != link:
+        entry = exports.table[entry].next_of_section
+    if entry != NONE:
+        exports.table[entry].edges |= edges
+    elif edges:
+        entry, route = exports.free, world.halo.links[link]
+        if entry == NONE:
+            entry, exports.end = exports.end, exports.end + 1
+            reserve(exports, "table", exports.end)
+        else:
+            exports.free = exports.table[entry].next_of_link
+        exports.serial += 1
+        new = exports.table[entry]
+        new.serial, new.section, new.link, new.edges = exports.serial, section, link, edges
+        new.next_of_section, new.next_of_link, own.link = own.link, NONE, entry
+        if route.last_export == NONE:
+            route.first_export = entry
+        else:
+            exports.table[route.last_export].next_of_link = entry
+        route.last_export = entry
+
+
+@inline
+def _withdraw(exports: Record, entry: int, for_good: bool) -> None:
+    while entry != NONE:
+        exports.table[entry].edges = 0
+        if for_good:
+            exports.table[entry].section = NONE
+        entry = exports.table[entry].next_of_section
+
+
+@inline
+def _add_notice(
+    world: World, link: int, section: int, box: Record, trail: float, is_gone: bool
+) -> None:
+    """If the section is, or was, in the other side's territory."""
+    route, mail = world.halo.links[link], world.notices
+    if not grid.overlap(box, route, trail):
+        return
+    at = mail.envelopes[link].out_end
+    mail.envelopes[link].out_end += _NOTICE
+    reserve(mail, "outbox", at + _NOTICE)
+    outbox = mail.outbox
+    outbox[at + _SECTION], outbox[at + _TRAIL] = section, trail
+    outbox[at + _IS_GONE] = is_gone or not grid.overlap(box, route, 0.0)
+    outbox[at + _BOUNDS] = box.x_low + route.shift_x_low
+    outbox[at + _BOUNDS + 1] = box.y_low + route.shift_y_low
+    outbox[at + _BOUNDS + 2] = box.x_high + route.shift_x_high
+    outbox[at + _BOUNDS + 3] = box.y_high + route.shift_y_high
+
+
+@inline
+def _changed(world: World, k: int) -> int:
+    return k if world.halo.is_new else world.sections.queued[k] + 0
+
+
+@serial(reads="grid model", writes="clock exports foreign halo mpi notices sections")
+def send_notices(world: World) -> None:
+    """Tell of the sections that have gone or changed, and export the latter afresh."""
+    halo, sections, mail = world.halo, world.sections, world.notices
+    count = world.grid.end if halo.is_new else sections.queued_count
+    free_outbox(world, mail)
+    end = 0
+    for link in range(len(halo.links)):
+        mail.envelopes[link].out_start = mail.envelopes[link].out_end = end
+        for k in range(sections.dropped_count):
+            note = sections.dropped[k]
+            _add_notice(world, link, note.section, note, note.trail, True)
+        for k in range(count):
+            section = _changed(world, k)
+            if sections.table[section].kind == Kind.OWN:
+                trail = 0.0 if halo.is_new else sections.references[section].trail
+                _add_notice(world, link, section, world.grid.boxes[section], trail, False)
+        end = mail.envelopes[link].out_end
+    post(world.mpi, mail)
+
+    for k in range(sections.dropped_count):
+        _withdraw(world.exports, sections.dropped[k].export, True)
+    for k in range(count):
+        section = _changed(world, k)
+        own, box = sections.table[section], world.grid.boxes[section]
+        if own.kind == Kind.OWN or own.kind == Kind.RIGID:
+            is_safe = (box.x_low >= halo.x_low) & (box.x_high <= halo.x_high)
+            is_safe &= (box.y_low >= halo.y_low) & (box.y_high <= halo.y_high)
+            halo.is_outgrown |= own.kind == Kind.OWN and not is_safe
+            _withdraw(world.exports, own.link, False)
+            for j in range(grid.all_overlapping(world.foreign, box, 0.0, 1)):
+                _export(world, section, world.foreign.found[j])
+    sections.dropped_count = halo.is_new = 0
+
+
+@inline
+def _forget_foreign(world: World, link: int, section: int, trail: float) -> None:
+    exports, foreign = world.exports, world.foreign
+    for k in range(grid.all_overlapping(foreign, exports.probe[0], trail, 1)):
+        known = exports.foreign[foreign.found[k]]
+        if known.link == link and known.section == section:
+            grid.unfile(foreign, foreign.found[k])
+            known.section, exports.free_foreign = exports.free_foreign, foreign.found[k]
+
+
+@serial(reads="model notices team", writes="exports foreign grid halo sections")
+def read_notices(world: World) -> None:
+    exports, foreign, mail = world.exports, world.foreign, world.notices
+    probe = exports.probe[0]
+    for link in range(len(mail.envelopes)):
+        for at in range(mail.envelopes[link].in_start, mail.envelopes[link].in_end, _NOTICE):
+            inbox, section = mail.inbox, int(mail.inbox[at + _SECTION])
+            probe.x_low, probe.y_low = inbox[at + _BOUNDS], inbox[at + _BOUNDS + 1]
+            probe.x_high, probe.y_high = inbox[at + _BOUNDS + 2], inbox[at + _BOUNDS + 3]
+            _forget_foreign(world, link, section, inbox[at + _TRAIL])
+            if inbox[at + _IS_GONE]:
+                continue
+            item = exports.free_foreign
+            if item == NONE:
+                item = grid.new_box(foreign)
+                reserve(exports, "foreign", item + 1)
+            else:
+                exports.free_foreign = exports.foreign[item].section
+            foreign.boxes[item] = probe
+            foreign.boxes[item].level = NONE
+            exports.foreign[item].link, exports.foreign[item].section = link, section
+            grid.file(foreign, item)
+            for k in range(grid.all_overlapping(world.grid, probe, 0.0, world.team.size)):
+                _export(world, world.grid.found[k], item)
