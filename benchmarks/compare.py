@@ -1,15 +1,17 @@
 """Every speed and memory comparison, side by side and in alternation. Run nothing else meanwhile.
 
-    python benchmarks/compare.py [--repeats N] [baseline] [parallel] [large]
+    python benchmarks/compare.py [--repeats N] [--against REVISION] [PART ...]
 
 Times are nanoseconds per vertex and step. Each figure is a median over the repeats, and each ratio
 a median of ratios that were taken within one repeat.
 """
 
 import argparse
+from collections.abc import Callable
 from statistics import median
 
-from runs import heading, measure, require_grown_tissue, row
+from duel import Contender, duel
+from runs import checked_out, heading, measure, require_grown_tissue, row
 
 PHASES = ("contacts", "motion", "lists", "fusion")
 
@@ -33,17 +35,40 @@ def against_baseline(repeats: int) -> None:
         )
 
 
+def against_revision(repeats: int, revision: str) -> None:
+    require_grown_tissue()
+    heading("one core", revision, "now", "ratio (range)", *PHASES, "same bits")
+    for workload in ("grown", "tissue", "honeycomb", "default", "emulsion", "floppy"):
+        runs = [
+            duel(workload, Contender(checked_out(revision)), Contender()) for _ in range(repeats)
+        ]
+        row(
+            workload,
+            *(f"{median(run[k]['ns'] for run in runs):.1f}" for k in range(2)),
+            spread([then["ns"] / now["ns"] for then, now in runs]),
+            *(f"{median(now['phases'][name] for _, now in runs):.1f}" for name in PHASES),
+            "yes" if all(then["digest"] == now["digest"] for then, now in runs) else "no",
+        )
+
+
 def two_against_one(repeats: int) -> None:
     require_grown_tissue()
     heading("workload", "one core", "speed-up on 2 ranks", "speed-up on 2 threads")
-    for workload in ("honeycomb", "grown", "tissue", "default", "emulsion"):
-        layouts = ({}, {"ranks": 2}, {"threads": 2})
-        runs = [
-            [measure("stepping", workload=workload, **layout)["ns"] for layout in layouts]
-            for _ in range(repeats)
-        ]
+    layouts = Contender(), Contender(ranks=2), Contender(options={"threads": 2})
+    for workload in ("grown", "honeycomb", "tissue", "default"):
+        runs = [[result["ns"] for result in duel(workload, *layouts)] for _ in range(repeats)]
         speed_ups = (spread([run[0] / run[k] for run in runs]) for k in (1, 2))
         row(workload, f"{median(run[0] for run in runs):.1f}", *speed_ups)
+
+
+def features(repeats: int) -> None:
+    require_grown_tissue()
+    heading("workload", "with", "time over that without")
+    for workload, names in (("honeycomb", ["in_a_box"]), ("living", ["rule", "chemical"])):
+        contenders = Contender(), *(Contender(options={name: True}) for name in names)
+        runs = [[result["ns"] for result in duel(workload, *contenders)] for _ in range(repeats)]
+        for k, name in enumerate(names, 1):
+            row(workload, name, spread([run[k] / run[0] for run in runs]))
 
 
 def large_systems(repeats: int) -> None:
@@ -88,10 +113,17 @@ def large_systems(repeats: int) -> None:
 
 
 def main() -> None:
-    parts = {"baseline": against_baseline, "parallel": two_against_one, "large": large_systems}
+    parts: dict[str, Callable[[int], None]] = {
+        "revision": lambda repeats: against_revision(repeats, arguments.against),
+        "baseline": against_baseline,
+        "parallel": two_against_one,
+        "features": features,
+        "large": large_systems,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--against", default="9e9d91f", help="a git revision")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"no such part: {unknown.pop()}")

@@ -1,4 +1,4 @@
-"""One measurement in a fresh process, printed as JSON. compare.py and strips.py start these.
+"""One measurement in a fresh process, printed as JSON. compare.py and ranks.py start these.
 
 [mpirun -n N] python benchmarks/measure.py stepping '{"workload": "tissue", "threads": 2}'
 """
@@ -12,12 +12,13 @@ import time
 import timeit
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from polyhoop_mpi import Simulation  # isort: skip (it keeps BLAS from starting threads)
 
 import baseline
 import numpy as np
+from workloads import GROWN_TISSUE, WORK, WORKLOAD, start
 
 from polyhoop_mpi._engine.engine import Engine
 from polyhoop_mpi._io.frames.writing import write_frame
@@ -25,37 +26,6 @@ from polyhoop_mpi._io.off.off_file import write_off
 from polyhoop_mpi._parallel.communicator import world
 from polyhoop_mpi._simulation.warm_up import load_kernels
 from polyhoop_mpi._state.ensemble import Ensemble
-
-HERE = Path(__file__).resolve().parent
-WORKLOADS = HERE.parent / "tests" / "workloads"
-WORK = HERE / "work"  # large inputs, made on first use
-GROWN_TISSUE = WORK / "grown.vtkhdf"
-
-
-class Workload(NamedTuple):
-    source: Path | str | None  # a file, an example's name, or the default cell
-    settling: int  # steps before the clock starts
-    steps: int
-    stretches: int = 1  # the baseline is timed on a snapshot from the middle of each
-
-
-WORKLOAD = {
-    "honeycomb": Workload("honeycomb", 100, 300, 3),
-    "tissue": Workload(WORKLOADS / "tissue" / "case.toml", 0, 10_000, 5),
-    "default": Workload(None, 0, 100_000, 20),
-    "emulsion": Workload(WORKLOADS / "emulsion" / "case.toml", 0, 60_000, 12),
-    "floppy": Workload("floppy", 0, 10_000, 5),
-    "grown": Workload(GROWN_TISSUE, 100, 400),
-}
-
-
-def start(workload: str, threads: int = 1, cells: int | None = None, **values: Any) -> Simulation:
-    source = WORKLOAD[workload].source
-    if cells is not None:
-        values["generate"] = [{"kind": "honeycomb", "count": cells}]
-    if isinstance(source, str):
-        return Simulation.from_example(source, threads=threads, **values)
-    return Simulation(source, threads=threads, max_polygons=0, **values)
 
 
 def engine_of(simulation: Simulation) -> Engine:
@@ -80,6 +50,18 @@ def stepping(workload: str, steps: int | None = None, **options: Any) -> dict[st
     engine = engine_of(start(workload, **options))
     engine.advance(WORKLOAD[workload].settling)
     return timed(engine, steps or WORKLOAD[workload].steps) | {"polygons": engine.polygon_count}
+
+
+def critical_path(workload: str, steps: int, **options: Any) -> dict[str, Any]:
+    """Seconds a step: the CPU time of its slowest rank, less that rank's waits; and the mean."""
+    engine = engine_of(start(workload, **options))
+    engine.advance(WORKLOAD[workload].settling + 1)
+    engine.restart_statistics()
+    clock = engine._world.clock
+    clock.traces = True
+    result = timed(engine, steps + 1)
+    busy = np.diff(world().table(clock.busy[: steps + 1].copy())) * 1e-9
+    return result | {"critical": busy.max(axis=0).mean(), "mean": busy.mean()}
 
 
 def beside_baseline(workload: str) -> dict[str, Any]:
@@ -177,7 +159,7 @@ def grow() -> dict[str, Any]:
 
 if __name__ == "__main__":
     WORK.mkdir(exist_ok=True)
-    kinds = (stepping, beside_baseline, footprint, write_honeycomb, bandwidth, grow)
+    kinds = (stepping, critical_path, beside_baseline, footprint, write_honeycomb, bandwidth, grow)
     measurements = {kind.__name__: kind for kind in kinds}
     outcome = measurements[sys.argv[1]](**json.loads(sys.argv[2]))
     if world().rank == 0:

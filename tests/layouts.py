@@ -72,3 +72,30 @@ def same_as_alone(ensemble, case, steps, threads=1):
             assert updates == engine.statistics().vertex_updates
     comm.rest()
     return outcome, statistics, state
+
+
+def same_frames(a, b):
+    """Assert that two Frames hold the same bits in all that does not name a rank."""
+    assert (a.step, a.names, a.energy, a.box) == (b.step, b.names, b.energy, b.box)
+    for name in set(a.names) - {"rank"}:
+        assert a[name].tobytes() == b[name].tobytes(), name
+    for name in ("points", "velocities", "contacts", "contact_lengths", "stress"):
+        assert getattr(a, name).tobytes() == getattr(b, name).tobytes(), name
+    for name in a.parameters.get("chemicals", ()):
+        assert a.chemical(name).tobytes() == b.chemical(name).tobytes(), name
+
+
+def on_all_and_alone(build, steps, threads=1):
+    """Run `build(**keys)` on all ranks and on each by itself, compare, and return the first."""
+    from mpi4py import MPI
+
+    together = build(threads=threads, **SPREAD)
+    together.advance(steps)
+    frame = together.frame()
+    assert len(set(frame["rank"][frame["rigid"] == 0])) == world().size
+    if world().rank == 0:
+        alone = build(threads=1, comm=MPI.COMM_SELF)
+        alone.advance(steps)
+        same_frames(frame, alone.frame())
+    world().rest()
+    return together

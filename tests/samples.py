@@ -72,6 +72,7 @@ def snapshot_of(ensemble, step=0, events=(), contacts=()):
         derived=derived,
         vertices=lambda part: ensemble.vertices[offsets[part.start] : offsets[part.stop]],
         contacts=np.array(contacts, np.int64).reshape(-1, 2),
+        contact_lengths=np.zeros(len(contacts)),
         crossings=np.zeros(0, CROSSING),
         events=events_of(*events),
         energy={"tension": 0.1 + step, "area": 2.5},

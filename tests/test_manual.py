@@ -5,6 +5,7 @@ import runpy
 import shlex
 import sys
 
+import numpy as np
 import pytest
 from launching import ROOT
 
@@ -13,7 +14,7 @@ from polyhoop_mpi._cli import arguments
 from polyhoop_mpi._cli.main import execute
 from polyhoop_mpi._io.off.off_file import write_off
 from polyhoop_mpi._start.generators.generate import default_cell
-from polyhoop_mpi._user.vertex_force import Polygon
+from polyhoop_mpi._user.vertex_force import polygon_type
 
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FILE_NAME = re.compile(r"# (\w+\.(?:py|toml))\n")
@@ -99,4 +100,34 @@ def test_every_public_member_is_documented():
 
 def test_every_property_that_a_force_sees_is_documented():
     row = re.search(r"^\| `polygon` \|(.*)", page("forces.md"), re.MULTILINE)[1]
-    assert set(re.findall(r"`(\w+)`", row)) == set(Polygon._fields)
+    assert set(re.findall(r"`(\w+)`", row)) == set(polygon_type().fields)
+
+
+def test_page_on_periodic_boxes(follow, tmp_path):
+    assert follow("bulk.md")["log"]["strain"][-1] == pytest.approx(0.04)
+    assert (tmp_path / "output/log.png").exists()
+
+
+def test_page_on_rules(follow):
+    follow("rules.md")
+    assert polyhoop_mpi.Run("output")[-1].table()["type"].tolist() == ["quiet"]
+
+
+def test_page_on_chemicals(follow, tmp_path):
+    follow("chemicals.md")
+    assert polyhoop_mpi.Run("output")[-1]["morphogen"].min() > 0.2
+    assert (tmp_path / "output/chemicals.pvd").exists()
+
+
+def test_page_on_images(follow, tmp_path):
+    follow("images.md")
+    assert (tmp_path / "output/frame000001.tif").exists()
+
+
+def test_a_grown_tissue_follows_the_laws_of_topology(follow):
+    found = follow("topology.md")
+    n, area, around = found["n"], found["area"], found["around"]
+    assert len(n) > 200 and n.mean() == pytest.approx(6, abs=0.1)
+    assert np.bincount(n).argmax() == 6
+    assert area[n == 5].mean() < area[n == 6].mean() < area[n == 7].mean()
+    assert np.polyfit(n, around, 1)[0] == pytest.approx(5, abs=0.4)

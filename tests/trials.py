@@ -72,13 +72,15 @@ def forces_of(engine):
 
 
 def contact_forces_of(engine):
-    """The ensemble, and the contact forces that the next step will find already added."""
+    """The ensemble, and its contact forces from the lists as they stand."""
     world = engine._world
     add_contacts(world)
     rows = live_rows(world, rigid=True)
-    ensemble, force = extract(world, rows), world.vertices.force.reshape(-1, 2)
+    ensemble, force = extract(world, rows), world.vertices.force
+    force = force[: 2 * world.vertices.end].reshape(-1, 2)
     first, sizes = world.polygons.slots["first"][rows].astype(int), ensemble.polygons["size"]
     forces = force[ranges(first, sizes)]
     forces[ensemble.offsets[:-1]] += force[first + sizes]
     forces[np.repeat(ensemble.polygons["rigid"] != 0, sizes)] = 0
+    force[:], world.chains.queues["applied"] = 0, world.chains.queues["start"]
     return ensemble, forces

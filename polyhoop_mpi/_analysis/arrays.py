@@ -1,17 +1,19 @@
 """One state of a run, as NumPy arrays."""
 
 import difflib
+import json
 import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io.frames import layout
-from polyhoop_mpi._io.frames.reading import FrameFile, FrameHeader, open_frame
+from polyhoop_mpi._io.frames.reading import FrameFile, FrameHeader, MemoryFrame, open_frame
 from polyhoop_mpi._state.ensemble import offsets_of, parts, ranges
 
 
@@ -25,6 +27,7 @@ class FrameArrays:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         path = Path(path)
         self.path: Path | None = path.absolute()  # None for a frame taken from a simulation
+        self._in_memory: MemoryFrame | None = None
         with open_frame(path) as file:
             stored = _StoredDatasets(path, file.checksums)
             self._attach(file.header(), file.names(layout.CELL_DATA), stored)
@@ -42,6 +45,19 @@ class FrameArrays:
         self.type_names: tuple[str, ...] = header.type_names
         self.energy: dict[str, float] = header.energy
         self.counts: dict[str, int] = header.counts
+        groups = header.attributes
+        self.stress: np.ndarray = _frozen(
+            np.array(groups.get("bulk", {}).get("stress", [np.nan] * 3))
+        )
+        self.packing_fraction: float = groups.get("bulk", {}).get("packing_fraction", np.nan)
+        self.box: dict[str, Any] | None = None
+        if box := groups.get("box"):
+            ends = {axis: [box[f"{axis}_low"], box[f"{axis}_high"]] for axis in "xy"}
+            self.box = {axis: pair if pair[0] < pair[1] else None for axis, pair in ends.items()}
+            self.box["strain"] = box["strain"]
+        self.grid: dict[str, list[float]] | None = None
+        if grid := groups.get("grid"):
+            self.grid = {axis: list(grid[axis]) for axis in "xy"}
 
     def __len__(self) -> int:
         return self._header.polygon_count
@@ -81,8 +97,46 @@ class FrameArrays:
     @cached_property
     def contacts(self) -> np.ndarray:
         """(pairs, 2): the ids of neighbours, the smaller one first."""
-        pairs = self._read(layout.CONTACTS)
-        return _frozen(pairs[np.lexsort((pairs[:, 1], pairs[:, 0]))])
+        return _frozen(self._read(layout.CONTACTS)[self._contact_order])
+
+    @cached_property
+    def contact_lengths(self) -> np.ndarray | None:
+        """Row for row with `contacts`. None for a frame of format version 1."""
+        if "contact_length" not in self:
+            return None
+        return _frozen(self._read(layout.CONTACT_LENGTHS)[self._contact_order])
+
+    @cached_property
+    def _contact_order(self) -> np.ndarray:
+        return np.lexsort(self._read(layout.CONTACTS).T[::-1])
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The keys of the run's case, as they were at this step."""
+        data = json.loads(self._header.case_json, object_hook=_with_infinities)
+        return {key: value for key, value in data.items() if key != "script"}
+
+    def chemical(self, name: str) -> np.ndarray:
+        """A chemical's values at the centres of the grid's cells, as [y, x]."""
+        known = self.parameters.get("chemicals", {})
+        if name not in known:
+            there = f"there {'are' if len(known) > 1 else 'is'} {', '.join(known) or 'none'}"
+            raise KeyError(f"no chemical is called {name!r}; {there}")
+        return _frozen(self._read(f"{layout.CHEMICALS}/{name}").view())
+
+    def table(self) -> dict[str, np.ndarray]:
+        """A column for each per-polygon number, as `pandas.DataFrame` takes it."""
+        columns = {"frame": np.full(len(self), self.number), "time": np.full(len(self), self.time)}
+        with kept_open(self):
+            for name in self.names:
+                if self[name].ndim == 1:
+                    columns[name] = self[name].copy()
+                    continue
+                parts = ("xx", "yy", "xy") if name == "stress" else "xyz"
+                columns |= {
+                    f"{name}_{k}": v.copy() for k, v in zip(parts, self[name].T, strict=False)
+                }
+        return columns | {"type": np.array(self.type_names, object)[self["type"]]}
 
     @cached_property
     def crossings(self) -> np.ndarray | None:
@@ -141,6 +195,13 @@ class _StoredDatasets:
 def kept_open(frame: FrameArrays) -> AbstractContextManager[object]:
     """For reading many arrays: opening a small frame costs more than reading one."""
     return frame._read.opened() if isinstance(frame._read, _StoredDatasets) else nullcontext()
+
+
+def _with_infinities(table: dict[str, Any]) -> dict[str, Any]:
+    """JSON has none, so they are stored as text."""
+    return {
+        key: float(value) if value in ("inf", "-inf") else value for key, value in table.items()
+    }
 
 
 def _frozen(values: np.ndarray) -> np.ndarray:

@@ -33,7 +33,7 @@ def trace_lineage(states: Sequence[Path]) -> np.ndarray:
     first = Frame(states[0])
     events = np.concatenate([read_events(path) for path in states])
     events = events[len(read_events(states[0])) :]
-    births = events[np.isin(events["kind"], (EventKind.BIRTH, EventKind.SPLIT))]
+    births = events[np.isin(events["kind"], (EventKind.BIRTH, EventKind.SPLIT, EventKind.ADDITION))]
 
     table = np.zeros(len(first) + len(births), LINEAGE)
     for field, source in (("id", "id"), ("mother", "other"), ("birth_time", "time")):

@@ -11,13 +11,14 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Bbox
 from PIL import Image
 
 from polyhoop_mpi._analysis.arrays import FrameArrays
-from polyhoop_mpi._analysis.style import Style
+from polyhoop_mpi._analysis.style import Style, View
+from polyhoop_mpi._state.ensemble import ranges
 
 INK = "#20262e"
 OBSTACLE = "#aeb4bc"
@@ -56,6 +57,21 @@ def draw(frame: FrameArrays, style: Style) -> bytes:
         figure.text(font / total[0], 1 - 1.6 * font / total[1], caption, size=font, color=INK)
         key_height = min(0.8 * room[1], 24 * font)
         _draw_key(place(room[0] + font, (room[1] - key_height) / 2, font, key_height), style, font)
+        if style.is_chemical and frame.grid:
+            axes.imshow(
+                frame.chemical(style.color),
+                style.colormap,
+                style.scale,
+                aspect="auto",
+                interpolation="nearest",
+                origin="lower",
+                extent=(
+                    frame.grid["x"][0],
+                    frame.grid["x"][1],
+                    frame.grid["y"][0],
+                    frame.grid["y"][1],
+                ),
+            )
         canvas.draw()
         _draw_polygons(axes, frame, style, zoom)
         return _png(np.asarray(canvas.buffer_rgba()))
@@ -77,7 +93,7 @@ def _draw_key(axes: Axes, style: Style, font: float) -> None:
         shades = ScalarMappable(style.scale, style.colormap)
         ticks = MaxNLocator(6, steps=[1, 2, 5, 10], integer=style.is_integer)
         bar = axes.figure.colorbar(shades, cax=axes, extend=style.clipped, ticks=ticks)
-        bar.set_label(style.color, size=font, color=INK)
+        bar.set_label(style.color, size=font, color=INK, parse_math=False)
         axes.spines[:].set_visible(False)
         axes.tick_params(labelsize=0.85 * font, colors=INK, length=0.25 * font)
         axes.ticklabel_format(axis="y", scilimits=(-3, 4))
@@ -109,8 +125,11 @@ def _draw_polygons(axes: Axes, frame: FrameArrays, style: Style, zoom: float) ->
         return
     rigid, area = frame["rigid"] != 0, np.abs(frame["area"])
     faces = style.colors(frame[style.color])
+    faces[:, 3] *= not style.is_chemical
     faces[rigid] = to_rgba(OBSTACLE)
-    faces[np.isin(frame["id"], list(style.containers))] = to_rgba(CONTAINER)
+    faces[np.isin(frame["id"], list(style.containers))] = to_rgba(
+        CONTAINER, 1.0 - style.is_chemical
+    )
 
     # A hoop is h thick. Where that is too fine to see, a hairline; on specks, their own colour.
     across = np.sqrt(area) * zoom
@@ -119,8 +138,10 @@ def _draw_polygons(axes: Axes, frame: FrameArrays, style: Style, zoom: float) ->
     ink = np.clip((across - 2) / 12, 0, 1)[:, None]
     edges = ink * np.array(to_rgba(INK)) + (1 - ink) * faces
 
-    rows = np.argsort(-area, kind="stable")
-    rows = rows[_in_view(frame, style)[rows]]
+    window = _window(frame, style)
+    rows, shifts = _images_in(frame, np.argsort(-area, kind="stable"), window)
+    x0, x1, y0, y1 = window
+    border = Rectangle((x0, y0), x1 - x0, y1 - y0, transform=axes.transData, fill=False, color=INK)
     starts, stops = frame.offsets[:-1], frame.offsets[1:]
     # No more vertices than an outline has pixels, but enough to keep its shape.
     strides = np.maximum(frame["size"] // np.maximum(frame["perimeter"] * zoom, 12), 1).astype(int)
@@ -129,23 +150,49 @@ def _draw_polygons(axes: Axes, frame: FrameArrays, style: Style, zoom: float) ->
         cuts = zip(
             starts[batch].tolist(), stops[batch].tolist(), strides[batch].tolist(), strict=True
         )
+        outlines = [frame.points[start:stop:stride] for start, stop, stride in cuts]
         shapes = PolyCollection(
-            [frame.points[start:stop:stride] for start, stop, stride in cuts],
+            list(map(np.add, outlines, shifts[first : first + _BATCH])) if frame.box else outlines,
             facecolors=faces[batch],
             edgecolors=edges[batch],
             linewidths=widths[batch].tolist(),
             joinstyle="round",
             snap=False,
         )
-        axes.draw_artist(axes.add_collection(shapes, autolim=False))
+        axes.add_collection(shapes, autolim=False)
+        if frame.box:
+            shapes.set_clip_path(border)
+        axes.draw_artist(shapes)
         shapes.remove()
+    if frame.box and frame.box["x"] and frame.box["y"]:
+        axes.draw_artist(axes.add_patch(border))
 
 
-def _in_view(frame: FrameArrays, style: Style) -> np.ndarray:
+def _window(frame: FrameArrays, style: Style) -> View:
+    """The view, or as much of it as lies within the periodic box."""
     x0, x1, y0, y1 = style.view
+    box = frame.box or {}
+    (left, right), (low, high) = box.get("x") or (x0, x1), box.get("y") or (y0, y1)
+    return max(x0, left), min(x1, right), max(y0, low), min(y1, high)
+
+
+def _images_in(frame: FrameArrays, rows: np.ndarray, window: View) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that show in a window, once for each of their images, and the shift of each."""
+    box, shifts = frame.box or {}, np.zeros((len(rows), 2))
     low = np.minimum.reduceat(frame.points, frame.offsets[:-1])
     high = np.maximum.reduceat(frame.points, frame.offsets[:-1])
-    return (low[:, 0] <= x1) & (high[:, 0] >= x0) & (low[:, 1] <= y1) & (high[:, 1] >= y0)
+    for axis in (1, 0):
+        least = window[2 * axis] - high[rows, axis] - shifts[:, axis]
+        most = window[2 * axis + 1] - low[rows, axis] - shifts[:, axis]
+        period, first, counts = 0.0, np.zeros(len(rows), int), ((least <= 0) & (most >= 0)) * 1
+        if ends := box.get("xy"[axis]):
+            period = ends[1] - ends[0]
+            first = np.ceil(least / period).astype(int)
+            counts = np.maximum(np.floor(most / period).astype(int) + 1 - first, 0)
+        way = period * np.array([box.get("strain", 0.0), 1.0] if axis else [1.0, 0.0])
+        rows = np.repeat(rows, counts)
+        shifts = np.repeat(shifts, counts, axis=0) + np.outer(ranges(first, counts), way)
+    return rows, shifts
 
 
 def _png(pixels: np.ndarray) -> bytes:

@@ -13,6 +13,7 @@ from polyhoop_mpi._analysis.stills import SIZE, require_plotting, save_png
 from polyhoop_mpi._disk.files import reporting
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io.frames import names
+from polyhoop_mpi._io.frames.log_file import read_log
 from polyhoop_mpi._io.frames.reading import noting_damage, report_damage
 from polyhoop_mpi._parallel.communicator import Communicator, serial
 
@@ -32,6 +33,7 @@ def render(
     colormap: str | None = None,
     view: tuple[float, float, float, float] | None = None,
     fps: float = 15,
+    chemical: str | None = None,
     comm: Communicator | None = None,
 ) -> list[Path]:
     """Collective. Draw frames with one view and one colour scale. Returns the files written.
@@ -54,11 +56,11 @@ def render(
     with comm.agreeing():
         for path in paths[comm.rank :: comm.size]:
             with noting_damage(damage), kept_open(frame := Frame(path)):
-                surveys[path] = survey(frame, color)
+                surveys[path] = survey(frame, color, chemical)
     every_survey = [found for share in comm.allgather(surveys) for found in share.values()]
     if not every_survey:
         report_damage([message for share in comm.allgather(damage) for message in share], None)
-    style = choose_style(every_survey, size, color, limits, colormap, view)
+    style = choose_style(every_survey, size, color, limits, colormap, view, chemical)
 
     with ExitStack() as cleanup:
         folder, drawn = out, {}
@@ -78,9 +80,21 @@ def render(
         if pictures and (kind in _MOVIES or len(pictures) > 1):
             written = [out] if kind in _MOVIES else [*pictures, out / "movie.gif"]
             comm.on_first(lambda: write_movie(written[-1], pictures, fps))
+    if source.is_dir() and kind not in (".png", *_MOVIES):
+        written = comm.on_first(lambda: _plot_log(source, out)) + written
     damage = [message for share in comm.allgather(damage) for message in share]
     report_damage(damage, "drawn" if written else None)
     return written
+
+
+def _plot_log(source: Path, out: Path) -> list[Path]:
+    from polyhoop_mpi._analysis.log_plot import plot_log
+
+    log = read_log(source / names.LOG) if (source / names.LOG).exists() else {}
+    if not ({"strain", "packing_fraction", "time", "polygons"} <= set(log) and len(log["time"])):
+        return []
+    save_png(out / names.LOG_PLOT, plot_log(log))
+    return [out / names.LOG_PLOT]
 
 
 def _plan(

@@ -4,14 +4,16 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
+from polyhoop_mpi._analysis.exchanges import find_exchanges
 from polyhoop_mpi._analysis.frame import Frame
 from polyhoop_mpi._analysis.lineage import trace_lineage
 from polyhoop_mpi._disk.files import refresh
 from polyhoop_mpi._io.frames import names
+from polyhoop_mpi._io.frames.log_file import read_log
 from polyhoop_mpi._io.frames.reading import DamagedFrame
 
 
@@ -46,6 +48,28 @@ class Run:
 
     def __iter__(self) -> Iterator[Frame]:
         return map(Frame, self._paths)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The keys of the case, as in the last frame."""
+        return self[-1].parameters
+
+    def table(self) -> dict[str, np.ndarray]:
+        """A row for each polygon in each frame, as `pandas.DataFrame` takes it."""
+        tables = [frame.table() for frame in self]
+        columns = dict.fromkeys(name for table in tables for name in table)
+        return {
+            name: np.concatenate([t.get(name, np.full(len(t["id"]), np.nan)) for t in tables])
+            for name in columns
+        }
+
+    def log(self) -> dict[str, np.ndarray]:
+        """The columns of log.csv, which a run with `log_every` writes."""
+        return read_log(self._paths[0].with_name(names.LOG) if self else self._folder / names.LOG)
+
+    def neighbor_exchanges(self) -> dict[str, np.ndarray]:
+        """Columns of frame, time, and the ids lost_a, lost_b, gained_a and gained_b."""
+        return find_exchanges(self)
 
     def lineage(self) -> np.ndarray:
         """One record for each polygon that ever existed, even if no frame shows it.

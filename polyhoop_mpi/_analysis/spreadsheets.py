@@ -15,6 +15,7 @@ from polyhoop_mpi._analysis.run import Run
 from polyhoop_mpi._disk.files import replacing, reporting
 from polyhoop_mpi._io.frames import names
 from polyhoop_mpi._io.frames.reading import DamagedFrame, noting_damage, report_damage
+from polyhoop_mpi._optional import require_image_extra
 
 Columns = Mapping[str, np.ndarray]
 
@@ -23,13 +24,19 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def export(
-    source: Path, *, frames: Sequence[int] | None = None, out: Path | None = None
+    source: Path,
+    *,
+    frames: Sequence[int] | None = None,
+    out: Path | None = None,
+    labels: bool = False,
 ) -> list[Path]:
     """Write the tables of a folder or one frame, beside it or in `out`. Returns the files.
 
-    Each of `frames` also becomes an OFF file; if none is named, the last one does.
+    Each of `frames` also becomes an OFF file, and with `labels` a TIFF; by default the last does.
     """
     source = Path(source)
+    if labels:
+        require_image_extra("--labels", ("tifffile",))
     paths = names.find_frames(source, frames)
     out = Path(out) if out is not None else paths[0].parent
     damage: list[str] = []
@@ -52,6 +59,9 @@ def export(
             target = out / (path.name.removesuffix(names.SUFFIX) + ".off")
             _write_outlines(target, Frame(path))
             written.append(target)
+            if labels:
+                _write_labels(target.with_suffix(".tif"), Frame(path))
+                written.append(target.with_suffix(".tif"))
     if source.is_dir() and not damage:
         try:
             lineage = Run(source).lineage()
@@ -73,14 +83,11 @@ def _frame_tables(frame: Frame) -> dict[str, Columns]:
             **columns,
         }
 
-    polygons = {}
-    for name in frame.names:
-        if frame[name].ndim == 1:
-            polygons[name] = frame[name]
-        else:
-            polygons |= {f"{name}_{axis}": v for axis, v in zip("xyz", frame[name].T, strict=False)}
+    polygons = frame.table()
     polygons["type"] = np.array(list(map(as_text, frame.type_names)), object)[frame["type"]]
     pairs = {"id_a": frame.contacts[:, 0], "id_b": frame.contacts[:, 1]}
+    if frame.contact_lengths is not None:
+        pairs["length"] = frame.contact_lengths
     totals = {
         "step": frame.step,
         "polygons": len(frame),
@@ -92,7 +99,7 @@ def _frame_tables(frame: Frame) -> dict[str, Columns]:
         "crossings": np.nan if frame.crossings is None else len(frame.crossings),
     }
     return {
-        "polygons.csv": stamped(len(frame), polygons),
+        "polygons.csv": polygons,
         "contacts.csv": stamped(len(frame.contacts), pairs),
         "frames.csv": stamped(1, {name: np.array([total]) for name, total in totals.items()}),
     }
@@ -134,3 +141,12 @@ def _write_outlines(path: Path, frame: Frame) -> None:
 
     with kept_open(frame), replacing(path) as temporary:
         write_off(temporary, frame.points, frame["size"], frame["phase"], frame["rigid"])
+
+
+def _write_labels(path: Path, frame: Frame) -> None:
+    import tifffile
+
+    image = frame.labels()
+    with replacing(path) as temporary:
+        narrow = image.astype(np.uint16) if image.max() < 2**16 else image
+        tifffile.imwrite(temporary, narrow, compression="zlib")

@@ -19,7 +19,7 @@ PALETTE = (
 )
 _MANY_COLORS = (*PALETTE, *map(to_hex, matplotlib.colormaps["tab20b"](range(20))))
 PHASE_COLORS = {-1: "#f2a541", 1: "#a9d3ec"}
-_LABELS = ("id", "mother", "rank")  # numbers whose size means nothing
+_LABELS = ("id", "mother", "rank", "label")  # numbers whose size means nothing
 _DEFAULTS = ("type", "phase", "area")
 _MARGIN = 0.02
 _PROBES = 256
@@ -47,21 +47,44 @@ class Survey(NamedTuple):
     containers: set[int]  # ids of rigid polygons with others inside
 
 
-def survey(frame: FrameArrays, color: str | None) -> Survey:
+def survey(frame: FrameArrays, color: str | None, chemical: str | None = None) -> Survey:
+    if chemical is not None and color is not None:
+        raise InputError("chemical: it takes the colour scale, so color cannot be given too")
     if color is not None and color not in frame:
         raise InputError(f"color: {unknown_array(color, frame.names)}")
-    free, spreads = frame["rigid"] == 0, {}
+    free = frame["rigid"] == 0
+    spreads: dict[str, Spread] = {}
     for name in _DEFAULTS if color is None else (color,):
         values = frame[name][free]
         if values.ndim > 1:
             raise InputError(f"color: {name} has {values.shape[1]} values a polygon, not one")
-        if len(values := values[np.isfinite(values)]):
-            cuts = np.quantile(values, (0, 0.01, 0.99, 1), method="nearest").tolist()
-            spreads[name] = Spread(cuts[0], cuts[1], cuts[2], cuts[3], values.dtype.kind == "i")
-    x, y = frame.points.T
-    view = (x.min(), x.max(), y.min(), y.max()) if len(frame) else None
+        spreads |= _spread_of(name, values)
+    if chemical is not None:
+        try:
+            spreads |= _spread_of(chemical, frame.chemical(chemical))
+        except KeyError as error:
+            raise InputError(f"chemical: {error.args[0]}") from None
+    view = _view_of(frame, chemical is not None)
     types = set(np.unique(frame["type"][free]).tolist())
     return Survey(view, spreads, types, frame.type_names, _containers(frame, free))
+
+
+def _spread_of(name: str, values: np.ndarray) -> dict[str, Spread]:
+    if not len(values := values[np.isfinite(values)]):
+        return {}
+    cuts = np.quantile(values, (0, 0.01, 0.99, 1), method="nearest").tolist()
+    return {name: Spread(cuts[0], cuts[1], cuts[2], cuts[3], values.dtype.kind == "i")}
+
+
+def _view_of(frame: FrameArrays, with_grid: bool) -> View | None:
+    ends = []
+    for axis, values in zip("xy", frame.points.T, strict=True):
+        seen = [values.min(), values.max()] if len(values) else []
+        seen += frame.grid[axis] if frame.grid and with_grid else []
+        if not (seen := (frame.box or {}).get(axis) or seen):
+            return None
+        ends += [min(seen), max(seen)]
+    return ends[0], ends[1], ends[2], ends[3]
 
 
 def _containers(frame: FrameArrays, free: np.ndarray) -> set[int]:
@@ -86,6 +109,7 @@ class Style:
     is_integer: bool
     legend: dict[str, str]  # label and colour
     containers: frozenset[int]
+    is_chemical: bool  # `color` names one, and the polygons are clear
 
     def colors(self, values: np.ndarray) -> np.ndarray:
         if self.color == "polarity":
@@ -105,8 +129,10 @@ def choose_style(
     limits: tuple[float, float] | None = None,
     colormap: str | None = None,
     view: View | None = None,
+    chemical: str | None = None,
 ) -> Style:
     types = sorted({index for found in surveys for index in found.types})
+    color = chemical or color
     if color is None:
         phases = _combined(surveys, "phase")
         color = "type" if len(types) > 1 else "phase" if phases.least < phases.most else "area"
@@ -133,7 +159,8 @@ def choose_style(
     )
     containers = frozenset(index for found in surveys for index in found.containers)
     view = view or _whole_view(surveys)
-    return Style(view, size, color, colors, scale, clipped, spread.is_integer, legend, containers)
+    shades_of = color, colors, scale, clipped, spread.is_integer, legend
+    return Style(view, size, *shades_of, containers, chemical is not None)
 
 
 def _combined(surveys: Sequence[Survey], name: str) -> Spread:

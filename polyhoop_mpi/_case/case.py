@@ -3,30 +3,40 @@
 import json
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from polyhoop_mpi._case.chemistry import Chemical, Grid, read_chemicals, read_grid
 from polyhoop_mpi._case.entry import Entry
 from polyhoop_mpi._case.laws import Constant, Lognormal, Normal, Uniform
 from polyhoop_mpi._case.parameters import PARAMETERS, Parameters
+from polyhoop_mpi._case.periodic import Periodic, read_periodic
 from polyhoop_mpi._case.scalars import read_parameters, require_consistent
 from polyhoop_mpi._case.tables import (
     DEFAULT_TYPE,
     TABLES,
     CellType,
-    Force,
-    read_forces,
+    UserFunction,
+    read_functions,
     read_generators,
+    read_image,
     read_pairs,
     read_types,
 )
+from polyhoop_mpi._case.variables import extra_names, read_variables
 from polyhoop_mpi._errors import InputError
 
 _STORED = "the stored case"
-_ENDINGS = ("frames", "max_polygons", "stop_on_crossing")  # they decide only when a run ends
+NO_BUOYANCY = (
+    "buoyancy (rho with g) needs a top and a bottom, but y is periodic; set g = 0, or leave y out "
+    "of [periodic]"
+)
+# These decide only when a run ends, or what it reports.
+_HARMLESS = ("frames", "max_polygons", "stop_on_crossing", "log_every")
+_OPTIONAL_TABLES = ("rules", "periodic", "variables", "grid", "chemicals", "image")
 
 
 @dataclass(frozen=True)
@@ -34,7 +44,16 @@ class Case(Parameters):
     types: tuple[CellType, ...] = (DEFAULT_TYPE,)
     pairs: tuple[dict[str, Any], ...] = ()  # "types", and any of "k_h", "mu", "fuse"
     generate: tuple[dict[str, Any], ...] = ()  # "kind" and its options, keys in lower case
-    forces: tuple[Force, ...] = ()
+    forces: tuple[UserFunction, ...] = ()
+    rules: tuple[UserFunction, ...] = ()
+    periodic: Periodic | None = None
+    variables: dict[str, float] = field(default_factory=dict)
+    grid: Grid | None = None
+    chemicals: dict[str, Chemical] = field(default_factory=dict)
+    image: dict[str, Any] = field(default_factory=dict)  # "pixel" and "kind"
+    # What a frame notes of a script: the names of its callbacks, and the keys that they have set.
+    callbacks: tuple[str, ...] = field(default=(), compare=False)
+    changes: dict[str, Any] = field(default_factory=dict, compare=False)
     places: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
 
     @classmethod
@@ -42,18 +61,56 @@ class Case(Parameters):
         """Check a case as it was written, and resolve it."""
         places = {"": root.place}
         values, tables = read_parameters(root, places, PARAMETERS, others=TABLES)
-        types = read_types(tables.get("types"), places)
+        periodic = read_periodic(tables.get("periodic"), places)
+        variables = read_variables(tables.get("variables"))
+        chemicals = read_chemicals(tables.get("chemicals"), variables, periodic)
+        types = read_types(tables.get("types"), places, variables, chemicals)
         names = {cell_type.name.casefold(): cell_type.name for cell_type in types}
         case = cls(
             **values,
             types=types,
             pairs=read_pairs(tables.get("pairs"), names, places),
             generate=read_generators(tables.get("generate"), places),
-            forces=read_forces(tables.get("forces"), names, places),
+            forces=read_functions(tables.get("forces"), "force", names, places),
+            rules=read_functions(tables.get("rules"), "rule", names, places),
+            periodic=periodic,
+            variables=variables,
+            grid=read_grid(tables.get("grid"), tables.get("chemicals"), periodic),
+            chemicals=chemicals,
+            image=read_image(tables.get("image")),
             places=places,
         )
         require_consistent(case, {kind.name: kind.values for kind in types}, places)
+        case._require_fitting_box()
         return case
+
+    def _require_fitting_box(self) -> None:
+        if self.forbids_buoyancy and any(self.by_type("rho")):
+            raise InputError(f"{self.place('g')}: {NO_BUOYANCY}")
+        for axis in "xy":
+            ends = getattr(self.periodic, axis, None)
+            if ends and ends[1] - ends[0] <= self.least_period:
+                raise InputError(
+                    f"{self.place(f'periodic.{axis}')}: the periodic box is too small: {axis} must "
+                    f"span more than 2 (h + s_h + s_s) = {self.least_period:g}"
+                )
+
+    @property
+    def least_period(self) -> float:
+        return 2 * (self.h + self.s_h + self.s_s)
+
+    @property
+    def forbids_buoyancy(self) -> bool:
+        return bool(self.g and self.periodic and self.periodic.y)
+
+    @property
+    def extra_names(self) -> tuple[str, ...]:
+        """The columns of an ensemble's `extras`."""
+        return extra_names(self.variables, self.chemicals)
+
+    def coefficient_by_type(self, chemical: str, name: str) -> list[float]:
+        outside = getattr(self.chemicals[chemical], name)
+        return [kind.chemicals.get(chemical, {}).get(name, outside) for kind in self.types]
 
     def by_type(self, name: str) -> list[Any]:
         """The value of a parameter for each type."""
@@ -90,12 +147,15 @@ class Case(Parameters):
     def to_data(self) -> dict[str, Any]:
         """Every value, in the shape of a case file and in JSON's types."""
         data = {name: getattr(self, name) for name in PARAMETERS}
-        data["types"] = {kind.name: {**kind.values, **kind.rule} for kind in self.types[1:]}
+        data["types"] = {kind.name: _type_table(kind) for kind in self.types[1:]}
+        data |= {name: table for name in _OPTIONAL_TABLES if (table := getattr(self, name))}
         data |= {"pairs": self.pairs, "generate": self.generate, "forces": self.forces}
         return _plain(data)
 
     def to_json(self) -> str:
-        return json.dumps(self.to_data(), allow_nan=False)
+        script = {"callbacks": self.callbacks, "changes": self.changes}
+        notes = {"script": _plain(script)} if any(script.values()) else {}
+        return json.dumps(self.to_data() | notes, allow_nan=False)
 
     @classmethod
     def from_json(cls, text: str | bytes) -> "Case":
@@ -104,7 +164,9 @@ class Case(Parameters):
             data = json.loads(text)
         except (ValueError, RecursionError) as cause:
             raise InputError(f"{_STORED} is not valid JSON: {cause}") from None
-        return cls.from_entry(stored_entry(data))
+        script = data.pop("script", {}) if isinstance(data, dict) else {}
+        callbacks, changes = tuple(script.get("callbacks", ())), script.get("changes", {})
+        return replace(cls.from_entry(stored_entry(data)), callbacks=callbacks, changes=changes)
 
     def differences(self, other: "Case") -> list[str]:
         """What would make the two runs differ, each as "key: this value vs the other's"."""
@@ -115,8 +177,9 @@ class Case(Parameters):
             if mine.get(key) != theirs.get(key)
         ]
         return changed + [
-            f"the code of force {a.function or a.builtin!r} has changed"
-            for a, b in zip(self.forces, other.forces, strict=False)
+            f"the code of {a.kind} {a.function or a.builtin!r} has changed"
+            for ours, stored in ((self.forces, other.forces), (self.rules, other.rules))
+            for a, b in zip(ours, stored, strict=False)
             if a.function == b.function and a.digest and b.digest and a.digest != b.digest
         ]
 
@@ -125,21 +188,30 @@ class Case(Parameters):
         for name, parameter in PARAMETERS.items():
             if name == "input":
                 yield name, self.input and self.input.name
-            elif name not in _ENDINGS and not parameter.speed_only:
+            elif name not in _HARMLESS and not parameter.speed_only:
                 yield name, data[name]
         yield "types", list(data["types"])  # polygons store their type's position
         tables = {f"types.{name}": table for name, table in data["types"].items()}
         tables |= {f"pairs.{'+'.join(pair.pop('types'))}": pair for pair in data["pairs"]}
-        for name in ("generate", "forces"):
-            tables |= {f"{name}.{i}": table for i, table in enumerate(data[name])}
+        for name in ("generate", "forces", "rules"):
+            tables |= {f"{name}.{i}": table for i, table in enumerate(data.get(name, ()))}
+        tables |= {name: data.get(name, {}) for name in _OPTIONAL_TABLES[1:]}
         for prefix, table in tables.items():
             for key, value in table.items():
-                if not (prefix.startswith("forces.") and key in ("file", "digest")):
-                    yield f"{prefix}.{key}", Path(value).name if key == "file" else value
+                if not (prefix.startswith(("forces.", "rules.")) and key in ("file", "digest")):
+                    yield (
+                        f"{prefix}.{key}",
+                        Path(value).name if key == "file" and "." in prefix else value,
+                    )
 
 
 def stored_entry(data: Any) -> Entry:
     return Entry.of(data, "a case", _STORED, None)
+
+
+def _type_table(kind: CellType) -> dict[str, Any]:
+    own = {"variables": kind.variables, "chemicals": kind.chemicals}
+    return {**kind.values, **kind.rule} | {name: table for name, table in own.items() if table}
 
 
 def _shown(values: dict[str, Any], key: str) -> str:
@@ -152,7 +224,11 @@ def _plain(value: Any) -> Any:
         return _plain(value.mean)
     if isinstance(value, Normal | Lognormal | Uniform):
         return {"law": value.name, **asdict(value)}
-    if isinstance(value, Force):
+    if isinstance(value, Periodic | Grid | Chemical):
+        return {key: _plain(item) for key, item in vars(value).items() if item is not None}
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, UserFunction):
         return {key: _plain(item) for key, item in vars(value).items() if item and key != "place"}
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}

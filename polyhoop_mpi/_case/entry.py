@@ -112,6 +112,18 @@ class Entry:
             raise self.must_be("below 2^63")
         return value
 
+    def pair(self, may_be_infinite: bool = False) -> tuple[float, float]:
+        if len(self.items()) != 2:
+            raise self.must_be("a list of two numbers")
+        first, second = (item.number(may_be_infinite=may_be_infinite) for item in self.items())
+        return first, second
+
+    def interval(self, may_be_infinite: bool = False) -> tuple[float, float]:
+        low, high = self.pair(may_be_infinite)
+        if low >= high:
+            raise self.error(f"{self.key} = [low, high] must have low below high")
+        return low, high
+
     def flag(self) -> bool:
         word = str(self.value).strip().lower()
         if word not in ("true", "false"):

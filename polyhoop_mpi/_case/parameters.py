@@ -8,10 +8,12 @@ from typing import Any, Literal, NamedTuple
 
 from polyhoop_mpi._case.laws import Constant, Law
 
+Pair = tuple[float, float]
+
 
 class Constraint(NamedTuple):
     text: str  # completes "must be ..."
-    holds: Callable[[float], bool]
+    holds: Callable[[Any], Any]
 
 
 FINITE = Constraint("finite", math.isfinite)
@@ -22,7 +24,7 @@ UNIT_INTERVAL = Constraint("from 0 to 1", lambda value: 0 <= value <= 1)
 
 class Parameter(NamedTuple):
     name: str
-    kind: Any  # the annotation: float, int, bool, a Literal, Law or Path | None
+    kind: Any  # the annotation: float, int, bool, a Literal, Pair, Law or Path | None
     default: Any
     constraint: Constraint
     unit: str  # in length L and time T; the mass of a vertex is 1
@@ -49,14 +51,16 @@ def _key(
 class Parameters:
     """Frames store every value, so a key added later must default to the earlier behaviour."""
 
-    input: Path | None = _key(None, FINITE, "", "OFF file or frame to start from")  # noqa: RUF009
+    input: Path | None = _key(None, FINITE, "", "OFF file, image or frame to start from")  # noqa: RUF009
     scale: float = _key(1.0, POSITIVE, "", "factor on the coordinates of an OFF file or of arrays")
+    separate: bool = _key(False, FINITE, "", "draw in the input's outlines, which may share edges")
     frames: int = _key(100, NOT_NEGATIVE, "", "number of the last frame", "Nf")
     steps_per_frame: int = _key(1000, POSITIVE, "", "time steps between frames", "Ns")
     dt: float = _key(1e-4, POSITIVE, "T", "time step")
     seed: int = _key(0, NOT_NEGATIVE, "", "seed of all random numbers")
     rigid: int = _key(0, NOT_NEGATIVE, "", "how many of the first polygons never move", "Nr")
     max_polygons: int = _key(0, NOT_NEGATIVE, "", "stop at this many movable polygons; 0 for none")
+    log_every: int = _key(0, NOT_NEGATIVE, "", "steps between the rows of log.csv; 0 for no log")
     stop_on_crossing: bool = _key(
         False, FINITE, "", "fail at the first frame with crossed outlines"
     )
@@ -101,6 +105,9 @@ class Parameters:
     kT: float = _key(0.0, NOT_NEGATIVE, "L²/T²", "thermal energy of the noise on vertices")
     tension_noise: float = _key(0.0, NOT_NEGATIVE, "L/T²", "standard deviation of gamma over time")
     tension_time: float = _key(1.0, POSITIVE, "T", "correlation time of that fluctuation")
+
+    wall_velocity: Pair = _key((0.0, 0.0), FINITE, "L/T", "velocity of rigid polygons")  # noqa: RUF009
+    wall_rotation: float = _key(0.0, FINITE, "1/T", "their angular velocity about their centroids")
 
     skin: float = _key(
         0.0, NOT_NEGATIVE, "L", "margin of the contact lists; 0 for automatic", speed_only=True

@@ -13,7 +13,7 @@ from polyhoop_mpi._errors import InputError
 
 _LARGEST_CASE_FILE = 1 << 24
 _FOLDED_ALIASES = {fold(alias): fold(name) for alias, name in ALIASES.items()}
-_ARRAYS_OF_TABLES = ("pairs", "generate", "forces")
+_ARRAYS_OF_TABLES = ("pairs", "generate", "forces", "rules")
 
 
 def load_case(
@@ -36,7 +36,7 @@ def load_case(
         if len(keys) > DEEPEST:
             raise InputError(f"setting {shortened(key)}: this key is nested too deeply")
         entry = _override(key, keys[-1], value)
-        identity = keys if _is_force_parameter(keys) else tuple(map(_identity, keys))
+        identity = keys if _is_name_in_code(keys) else tuple(map(_identity, keys))
         if seen.setdefault(identity, entry) is not entry:
             raise entry.repeats(seen[identity], "a key")
         _assign(root, keys, entry)
@@ -51,9 +51,9 @@ def _identity(key: str) -> str:
     return _FOLDED_ALIASES.get(fold(key), fold(key))
 
 
-def _is_force_parameter(keys: tuple[str, ...]) -> bool:
+def _is_name_in_code(keys: tuple[str, ...]) -> bool:
     """These are names in a user's code, where spelling counts."""
-    return len(keys) > 1 and fold(keys[-2]) == "parameters"
+    return len(keys) > 1 and fold(keys[-2]) in ("parameters", "variables")
 
 
 def _override(key: str, last: str, value: object) -> Entry:
@@ -103,7 +103,7 @@ def _assign_in_list(parent: Entry, key: str, fresh: Entry, replace: bool) -> Ent
 
 def _matching_key(table: dict[str, Entry], keys: tuple[str, ...]) -> str | None:
     key = keys[-1]
-    if key in table or _is_force_parameter(keys):
+    if key in table or _is_name_in_code(keys):
         return key if key in table else None
     is_type_name = len(keys) == 2 and fold(keys[0]) == "types"
     same = str.casefold if is_type_name else _identity

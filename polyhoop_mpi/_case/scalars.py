@@ -16,6 +16,7 @@ from polyhoop_mpi._case.parameters import (
     PARAMETERS,
     POSITIVE,
     Constraint,
+    Pair,
     Parameter,
     Parameters,
 )
@@ -56,6 +57,8 @@ def check_values(name: str, values: np.ndarray, place: str) -> None:
 def _read(entry: Entry, parameter: Parameter) -> Any:
     if choices := get_origin(parameter.kind) is Literal and get_args(parameter.kind):
         return entry.choice(choices)
+    if parameter.kind == Pair:
+        return entry.pair()
     if parameter.kind is bool:
         return entry.flag()
     if parameter.kind is int:

@@ -1,20 +1,28 @@
-"""Reading the tables of a case: types, pairs of types, generators and forces."""
+"""Reading the tables of a case: types, pairs of types, generators, forces, rules and images."""
 
 import contextlib
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from polyhoop_mpi._case.chemistry import read_coefficients
 from polyhoop_mpi._case.entry import Entry, fold, suggestion
 from polyhoop_mpi._case.numbers import COMMA_IN_NUMBER, parse_number
 from polyhoop_mpi._case.parameters import NOT_NEGATIVE, POSITIVE, UNIT_INTERVAL
 from polyhoop_mpi._case.scalars import TOP_LEVEL_KEYS, read_parameters
+from polyhoop_mpi._case.variables import declared_members
 from polyhoop_mpi._state.fields import MATERIAL
 
-TABLES = ("types", "pairs", "generate", "forces")
-PER_TYPE = (*MATERIAL, "alpha", "A_max")
+TABLES = (
+    *("types", "pairs", "generate", "forces", "rules"),
+    *("periodic", "variables", "grid", "chemicals", "image"),
+)
+OF_WALLS = ("wall_velocity", "wall_rotation")
+PER_TYPE = (*MATERIAL, "alpha", "A_max", *OF_WALLS)
+IMAGE_KINDS = ("auto", "labels", "skeleton", "mask")
+RULE_INTERVAL = 10
 MOST_PAIRED_TYPES = 2048  # their laws fill a square table on every rank
 Names = dict[str, str]  # of the types, by their lower case
 _RULES = ("index", "region", "count", "fraction")
@@ -32,6 +40,8 @@ class CellType:
     name: str
     values: dict[str, Any] = field(default_factory=dict)  # the parameters that it sets itself
     rule: dict[str, Any] = field(default_factory=dict)  # which polygons get it
+    variables: dict[str, float] = field(default_factory=dict)  # their values at the start
+    chemicals: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def key(self, name: str) -> str:
         """The key of the case from which this type has a parameter."""
@@ -42,8 +52,8 @@ DEFAULT_TYPE = CellType("default")
 
 
 @dataclass(frozen=True)
-class Force:
-    """The description of a force. One passed from Python has neither `file` nor `builtin`."""
+class UserFunction:
+    """A force or a rule. One passed from Python has neither `file` nor `builtin`."""
 
     file: Path | None = None
     function: str | None = None
@@ -52,9 +62,19 @@ class Force:
     types: tuple[str, ...] = ()  # empty for all
     place: str = field(default="the case", compare=False)
     digest: str = ""  # of its code, once that has been loaded
+    every: int = 0  # steps between the calls of a rule; 0 for a force
+
+    @property
+    def kind(self) -> str:
+        return "rule" if self.every else "force"
 
 
-def read_types(entry: Entry | None, places: dict[str, str]) -> tuple[CellType, ...]:
+def read_types(
+    entry: Entry | None,
+    places: dict[str, str],
+    variables: Collection[str],
+    chemicals: Collection[str],
+) -> tuple[CellType, ...]:
     types = [DEFAULT_TYPE]
     if entry is not None and not isinstance(entry.value, dict):
         raise entry.error("write each type as a table [types.NAME]")
@@ -71,8 +91,13 @@ def read_types(entry: Entry | None, places: dict[str, str]) -> tuple[CellType, .
         for key, item in table.members().items():
             if fold(key) in ("kh", "mu", "fuse"):
                 raise item.error(f"{key} belongs to a pair of types: set it in a [[pairs]] table")
-        values, rule = read_parameters(table, places, PER_TYPE, _RULES, f"types.{name}.")
-        types.append(CellType(name, values, _read_rule(rule)))
+        others = (*_RULES, "variables", "chemicals")
+        values, rest = read_parameters(table, places, PER_TYPE, others, f"types.{name}.")
+        starts = declared_members(rest.get("variables"), variables, "variable")
+        within = declared_members(rest.get("chemicals"), chemicals, "chemical")
+        own_variables = {key: item.number() for key, item in starts.items()}
+        own_chemicals = {key: read_coefficients(item) for key, item in within.items()}
+        types.append(CellType(name, values, _read_rule(rest), own_variables, own_chemicals))
     share = 0.0
     for cell_type in types:
         if set(cell_type.rule) == {"fraction"}:
@@ -116,12 +141,8 @@ def _read_region(entry: Entry) -> dict[str, Any]:
     for name, item in given.items():
         if name == "radius":
             region[name] = item.number(POSITIVE)
-            continue
-        if len(item.items()) != 2:
-            raise item.must_be("a list of two numbers")
-        region[name] = [end.number(may_be_infinite=name != "center") for end in item.items()]
-        if name != "center" and region[name][0] >= region[name][1]:
-            raise item.error(f"{name} = [low, high] must have low below high")
+        else:
+            region[name] = list(item.pair() if name == "center" else item.interval(True))
     return region
 
 
@@ -204,21 +225,34 @@ def _option(entry: Entry) -> Any:
     return value if isinstance(value, int) else number
 
 
-def read_forces(entry: Entry | None, names: Names, places: dict[str, str]) -> tuple[Force, ...]:
-    forces = []
-    for table in _each(entry, "forces", places):
+def read_image(entry: Entry | None) -> dict[str, Any]:
+    given = entry.table(("pixel", "kind"), outer=TOP_LEVEL_KEYS) if entry else {}
+    return {
+        key: item.number(POSITIVE) if key == "pixel" else item.choice(IMAGE_KINDS)
+        for key, item in given.items()
+    }
+
+
+def read_functions(
+    entry: Entry | None, kind: str, names: Names, places: dict[str, str]
+) -> tuple[UserFunction, ...]:
+    """`kind` is "force" or "rule"."""
+    forces, is_rule = [], kind == "rule"
+    for table in _each(entry, f"{kind}s", places):
         is_stored = table.folder is None
-        keys = ["file", "function", "builtin", "parameters", "types"] + ["digest"] * is_stored
-        given = table.table(keys, outer=TOP_LEVEL_KEYS)
-        origin = [key for key in keys[:3] if key in given]
+        keys = ["file", "function", "every" if is_rule else "builtin", "parameters", "types"]
+        given = table.table(keys + ["digest"] * is_stored, outer=TOP_LEVEL_KEYS)
+        origin = [key for key in ("file", "function", "builtin") if key in given]
         from_python = is_stored and origin == ["function"]
         if origin not in (["builtin"], ["file", "function"]) and not from_python:
-            raise table.error("a force needs either file and function, or builtin")
+            wanted = "file and function" if is_rule else "either file and function, or builtin"
+            raise table.error(f"a {kind} needs {wanted}")
+        every = given["every"].integer(POSITIVE) if "every" in given else RULE_INTERVAL * is_rule
         if "types" in given and not given["types"].items():
             raise given["types"].error("types is empty; leave it out to act on every type")
         numbers = given["parameters"].members() if "parameters" in given else {}
         forces.append(
-            Force(
+            UserFunction(
                 file=given["file"].path() if "file" in given else None,
                 function=given["function"].text() if "function" in given else None,
                 builtin=given["builtin"].text().strip().lower() if "builtin" in given else None,
@@ -228,6 +262,7 @@ def read_forces(entry: Entry | None, names: Names, places: dict[str, str]) -> tu
                 types=tuple(_type_names(given["types"], names)) if "types" in given else (),
                 place=table.place,
                 digest=given["digest"].text() if "digest" in given else "",
+                every=every,
             )
         )
     return tuple(forces)

@@ -13,7 +13,7 @@ from polyhoop_mpi import __version__
 PROGRAM = "polyhoop-mpi"
 COMMANDS = {
     "examples": "list the examples",
-    "init": "write an example's case file, to edit",
+    "init": "write an example's files, to edit",
     "render": "draw pictures and a movie of a run",
     "convert": "write a run's frames as VTP files and one .pvd",
     "export": "write a run as CSV tables, and frames as OFF files",
@@ -94,9 +94,11 @@ def parser_for(command: str) -> _Parser:
         add("--triangulate", action="store_true", help="so that ParaView fills concave polygons")
     if command == "export":
         add("--out", metavar="DIR", type=_path, help="default: the run's folder")
+        add("--labels", action="store_true", help="write label images too, as TIFF")
     if command == "render":
         add("--out", metavar="PATH", type=_path, help="a folder, or one .png, .gif or .mp4")
         add("--color", metavar="ARRAY", help="a per-polygon array, such as age or pressure")
+        add("--chemical", metavar="NAME", help="draw this chemical under the outlines")
         add("--limits", metavar=("LOW", "HIGH"), nargs=2, type=_number, help="of the colour scale")
         add("--colormap", metavar="NAME", help="one of Matplotlib's")
         add("--view", metavar=("X0", "X1", "Y0", "Y1"), nargs=4, type=_number, help="what to show")
@@ -122,8 +124,8 @@ def _run_parser() -> _Parser:
         metavar="INPUT",
         nargs="?",
         type=_path,
-        help="a case (.toml), outlines (.off) or a frame (.vtkhdf); default: ./ensemble.off if "
-        "there is one, else one round cell",
+        help="a case (.toml), outlines (.off), a segmented image (.tif, .png, .npy) or a frame "
+        "(.vtkhdf); default: ./ensemble.off if there is one, else one round cell",
     )
     start.add_argument("--example", metavar="NAME", help="run a ready example")
     add(

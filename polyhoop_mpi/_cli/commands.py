@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from polyhoop_mpi._cli.arguments import COMMANDS, PROGRAM
 from polyhoop_mpi._errors import InputError
+from polyhoop_mpi._io.frames.names import GRID_COLLECTION
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._simulation.console import Console
 from polyhoop_mpi._start.catalog import examples, write_example
@@ -99,7 +100,7 @@ def _init(arguments: Namespace, comm: Communicator) -> str:
 def _render(arguments: Namespace, comm: Communicator) -> str:
     from polyhoop_mpi._analysis.render import render
 
-    names = ("frames", "color", "out", "size", "limits", "colormap", "view", "fps")
+    names = ("frames", "color", "out", "size", "limits", "colormap", "view", "fps", "chemical")
     options = {name: getattr(arguments, name) for name in names}
     return _wrote(render(arguments.source, **options, comm=comm))
 
@@ -108,14 +109,17 @@ def _convert(arguments: Namespace, comm: Communicator) -> str:
     from polyhoop_mpi._io.export.vtp import convert
 
     path = convert(arguments.source, comm, triangulate=arguments.triangulate)
-    return f"Wrote the VTP files. In ParaView, open {path}"
+    grids = path.with_name(GRID_COLLECTION) if path.suffix == ".pvd" else path.with_suffix(".vti")
+    more = f" and {grids}" * comm.on_first(grids.exists)
+    return f"Wrote the VTP files. In ParaView, open {path}{more}"
 
 
 def _export(arguments: Namespace, comm: Communicator) -> str:
     from polyhoop_mpi._analysis.spreadsheets import export
 
     source, frames, out = arguments.source, arguments.frames, arguments.out
-    return _wrote(comm.on_first(lambda: export(source, frames=frames, out=out)))
+    labels = arguments.labels
+    return _wrote(comm.on_first(lambda: export(source, frames=frames, out=out, labels=labels)))
 
 
 def _wrote(paths: Sequence[Path]) -> str:

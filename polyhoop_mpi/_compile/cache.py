@@ -10,7 +10,7 @@ import os
 import re
 import sys
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -39,12 +39,19 @@ def _source(path: Path) -> str:
     return path.read_text(encoding="utf-8")
 
 
-def _imported_files(path: Path) -> Iterator[Path]:
+@functools.cache
+def _package_files() -> frozenset[Path]:
+    """Listed once, since every look at a cluster's file system is a message."""
+    return frozenset(_PACKAGE.rglob("*.py"))
+
+
+@functools.cache
+def _imported_files(path: Path) -> frozenset[Path]:
+    candidates = set()
     for module, names in _IMPORT.findall(_source(path)):
         base = _PACKAGE.joinpath(*module.split("."))
-        for candidate in (base, *(base / name for name in re.findall(r"\w+", names))):
-            if candidate.with_suffix(".py").is_file():
-                yield candidate.with_suffix(".py")
+        candidates |= {base, *(base / name for name in re.findall(r"\w+", names))}
+    return _package_files() & {candidate.with_suffix(".py") for candidate in candidates}
 
 
 @functools.cache
@@ -52,7 +59,7 @@ def _source_digest(path: Path) -> str:
     """A digest of a file and of every file of the package that it imports, at any remove."""
     found, pending = {path}, [path]
     while pending:
-        fresh = set(_imported_files(pending.pop())) - found
+        fresh = _imported_files(pending.pop()) - found
         found |= fresh
         pending += fresh
     return hashlib.sha256("".join(_source(file) for file in sorted(found)).encode()).hexdigest()

@@ -153,7 +153,10 @@ def load_points(typing: Any, points: Any, vertex: Any) -> Any:
         if WIDTH == 4:  # without AVX-512, shuffles across 128 bits are slow
             return _to_vectors(builder, [array.load(start, 2 * k, 2) for k in range(WIDTH)])
         halves = [array.load(start, shift, WIDTH) for shift in (0, WIDTH)]
-        both = [shuffle(builder, *halves, list(range(axis, 2 * WIDTH, 2))) for axis in (0, 1)]
+        both = [
+            shuffle(builder, halves[0], halves[1], list(range(axis, 2 * WIDTH, 2)))
+            for axis in (0, 1)
+        ]
         return cgutils.make_anonymous_struct(builder, both)
 
     return _POINTS(points, _INDEX), generate

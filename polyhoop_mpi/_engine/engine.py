@@ -1,38 +1,47 @@
 """A run across all ranks: stints of steps, with housekeeping in between.
 
 Only as many ranks own polygons as the work is worth. The others sleep, and hear of the run a few
-times a second. Nothing that is decided here can change a result.
+times a second. Housekeeping cannot change a result. Chores do, and fall on exact steps.
 """
 
 import enum
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._engine import editing
+from polyhoop_mpi._engine.chemicals import Chemicals
 from polyhoop_mpi._engine.contact_pass import refresh
 from polyhoop_mpi._engine.errands import serving
 from polyhoop_mpi._engine.failures import blow_up_message, make_viewable
-from polyhoop_mpi._engine.setup import create_world
+from polyhoop_mpi._engine.rule_pass import apply_rules, need_contacts
+from polyhoop_mpi._engine.setup import apply_case, create_world
 from polyhoop_mpi._engine.snapshot import find_crossings, reported_rows, take_snapshot
-from polyhoop_mpi._engine.step import Errand, take_steps
-from polyhoop_mpi._errors import InputError, SimulationError
+from polyhoop_mpi._engine.statistics import Statistics, gather_statistics
+from polyhoop_mpi._engine.step import Errand, catch_up, take_steps
+from polyhoop_mpi._engine.wrapping import misfit, wrap_polygons, wrapped_source
+from polyhoop_mpi._errors import SimulationError
 from polyhoop_mpi._kernels.clock import Phase, book
+from polyhoop_mpi._kernels.mechanics.box import WRAP_INTERVAL
+from polyhoop_mpi._kernels.mechanics.measures import centroids
 from polyhoop_mpi._kernels.storage.arranging import is_untidy, lay_out
-from polyhoop_mpi._kernels.storage.outlines import flag_all_due
-from polyhoop_mpi._kernels.storage.polygons import live_rows
+from polyhoop_mpi._kernels.storage.polygons import extract, live_rows, wall_rows
 from polyhoop_mpi._kernels.team import Threads
+from polyhoop_mpi._kernels.topology.fates import note_event
 from polyhoop_mpi._parallel.balancing import Balancer, workers_for
 from polyhoop_mpi._parallel.communicator import Communicator, serial
 from polyhoop_mpi._parallel.fusion_rounds import Fusions
 from polyhoop_mpi._parallel.ghosts import GHOST_ROOM
 from polyhoop_mpi._parallel.memory import release_freed_memory
 from polyhoop_mpi._parallel.territories import claim_territories
-from polyhoop_mpi._state.ensemble import Snapshot, Source
+from polyhoop_mpi._state.ambient import Ambient
+from polyhoop_mpi._state.ensemble import Snapshot, Source, parts
+from polyhoop_mpi._state.fields import NO_POLYGON, EventKind
 from polyhoop_mpi._state.world import NONE
+from polyhoop_mpi._user.rule import Rule
+from polyhoop_mpi._user.vertex_force import VertexForce
 
 _STINT_UPDATES = 5_000_000  # vertex updates of one rank: about a tenth of a second
 _LONGEST_STINT = 400  # steps, where there is load to balance
@@ -48,27 +57,6 @@ class Outcome(enum.Enum):
     POLYGON_LIMIT = enum.auto()
 
 
-class VertexForce(Protocol):
-    @property
-    def address(self) -> int: ...
-
-
-@dataclass
-class Statistics:
-    steps: int
-    vertex_updates: int
-    step_seconds: float
-    migrations: int  # polygons that changed rank
-    rebalances: int
-    remote_fusions: int  # between polygons of different ranks
-    tiles: list[int]  # in each strip
-    # One entry a rank:
-    owned_vertices: list[int]
-    ghost_vertices: list[int]
-    halo_bytes: list[float]  # sent in a step, on average
-    phase_seconds: dict[str, list[float]]
-
-
 class Engine:
     """Every method is collective."""
 
@@ -80,9 +68,10 @@ class Engine:
         source: Source,
         step: int = 0,
         forces: Sequence[VertexForce] = (),
+        ambient: Ambient = Ambient(),  # noqa: B008
     ) -> None:
         self._case, self._comm, self._threads = case, comm, threads
-        self._world = world = create_world(case, step)
+        self._world = world = create_world(case, step, ambient.box)
         self.set_forces(forces)
         world.polygons.reports_rigid = comm.rank == 0
         self._team = Threads(world, threads)
@@ -93,13 +82,18 @@ class Engine:
         self._step_seconds = 0.0
         self._failure: str | None = None
         self.has_blown_up = False
+        self.declined = NONE  # the id of a polygon that would have fused with its own image
+        self._rules: Sequence[Rule] = ()
+        self._picture = ambient.picture
         self._free_counts = (0, 0)  # polygons and vertices that are not rigid, on all ranks
 
-        self._balancer.fill(comm, source)
+        self._balancer.fill(comm, source if ambient.is_resumed else wrapped_source(world, source))
         release_freed_memory()
-        self._rigid_count = len(live_rows(world, rigid=True)) - len(live_rows(world))
         self._take_up_work()
-        self._take_stock(False)
+        self._chemicals = case.grid and Chemicals(case, case.grid, comm, ambient)
+        if self._chemicals and not ambient.is_resumed:
+            self._chemicals.update(world, case, diffuse=False)
+        self._recount()
 
     @property
     def time(self) -> float:
@@ -135,17 +129,49 @@ class Engine:
             if wanted != self._balancer.partition.count:
                 self._balancer.regroup(self._comm, wanted)
                 self._take_up_work()
+            until = min([last_step, *((self.step // n + 1) * n for n in self._intervals())])
             if self._owners is not None:
-                self._work(self._owners, last_step, interrupted)
+                self._work(self._owners, until, interrupted)
             if wanted < self._comm.size:
                 self._comm.rest()
                 if self._owners is None:
                     book(self._world, NONE)
             stop = self._take_stock(interrupted())
             book(self._world, Phase.BALANCING.value)
+            try:
+                self._do_chores()
+            except SimulationError as error:
+                self._failure, self.has_blown_up = str(error), True
+                raise
             if progress is not None:
                 progress(self.step)
         return outcome
+
+    def _intervals(self) -> list[int]:
+        """Of the chores, which fall on exact steps since they change the state."""
+        intervals = [rule.every for rule in self._rules]
+        intervals += [self._chemicals.interval(self._case)] if self._chemicals else []
+        return intervals + [WRAP_INTERVAL] * bool(self._case.periodic)
+
+    def _do_chores(self) -> None:
+        world, case, step = self._world, self._case, self.step
+        if case.periodic and step % WRAP_INTERVAL == 0:
+            if cause := misfit(world, case, self._comm):
+                raise SimulationError(
+                    f"the periodic box has become too small at step {step} "
+                    f"(t = {self.time:g}): {cause}"
+                )
+            wrap_polygons(world, self._owners, self._balancer.partition)
+            book(world, Phase.BALANCING.value)
+        if self._chemicals and step % self._chemicals.interval(case) == 0:
+            self._chemicals.update(world, case)
+            book(world, Phase.CHEMICALS.value)
+        if due := [rule for rule in self._rules if step % rule.every == 0]:
+            if self._owners is not None and need_contacts(due):
+                refresh(world)
+            apply_rules(world, case, self._comm, self._owners, due)
+            self._take_stock(False)
+            book(world, Phase.RULES.value)
 
     def _outcome(self, step: int, last_step: int, stop: bool) -> Outcome | None:
         if self._free_counts[0] == 0:
@@ -214,17 +240,18 @@ class Engine:
         """Bring all ranks up to date. Returns whether any of them wants to stop."""
         comm, world = self._comm, self._world
         first = comm.rank == 0
-        own = [
-            world.polygons.own_count,
-            world.polygons.own_vertices,
-            stop,
-            world.blow_up.id != NONE,
-        ]
+        own = [world.polygons.own_count, world.polygons.own_vertices, stop]
+        own += [world.blow_up.id != NONE, world.couples.declined != NONE]
         shared = [world.clock.step, world.polygons.rigid_vertices, self._last_housekeeping]
-        polygons, vertices, stops, blown_up, self.step, rigid_vertices, self._last_housekeeping = (
-            comm.sum([*own, *(first * value for value in shared)]).tolist()
-        )
-        world.clock.step, self._free_counts = self.step, (polygons, vertices)
+        polygons, vertices, stops, blown_up, declined, *shared = comm.sum(
+            [*own, *(first * value for value in shared)]
+        ).tolist()
+        self.step, rigid_vertices, self._last_housekeeping = shared
+        if self._owners is None:
+            catch_up(world, self.step)
+        self._free_counts = polygons, vertices
+        if declined and self.declined == NONE:
+            self.declined = int(comm.max([world.couples.declined])[0])
         self.polygon_count = polygons + self._rigid_count
         self.vertex_count = vertices + rigid_vertices
         if blown_up:
@@ -233,6 +260,11 @@ class Engine:
             self.has_blown_up = True
         self._check_health()
         return bool(stops)
+
+    def _recount(self) -> None:
+        """After polygons have come or gone between steps."""
+        self._rigid_count = len(wall_rows(self._world))
+        self._take_stock(False)
 
     def _check_health(self) -> None:
         if self._failure is not None:
@@ -250,23 +282,64 @@ class Engine:
 
     def snapshot(self) -> Snapshot:
         self._refresh()
-        return take_snapshot(self._world, self._comm)
+        snapshot = take_snapshot(self._world, self._case, self._comm)
+        if self._picture:
+            snapshot.attributes["picture"] = dict(self._picture)
+        if self._chemicals:
+            snapshot.chemicals = self._chemicals.slabs()
+            snapshot.attributes["grid"] = self._chemicals.attributes()
+        return snapshot
 
     def ids(self) -> np.ndarray:
         """Of all polygons, in order."""
         own = self._world.polygons.state["id"][reported_rows(self._world, self._comm)]
         return np.sort(self._comm.concatenate(own))
 
+    def knows_any(self, ids: np.ndarray) -> bool:
+        """Whether one of these ids is alive, or has been since the last frame."""
+        world = self._world
+        events = world.lineage.events[: world.lineage.event_count]
+        known = np.concatenate(
+            [world.polygons.state["id"][live_rows(world, rigid=True)], events["id"]]
+        )
+        return bool(self._comm.max([np.isin(ids, known).any()])[0])
+
     def set_forces(self, forces: Sequence[VertexForce]) -> None:
         self._forces = tuple(forces)  # their code must outlive the World
         self._world.user.assign("forces", [force.address for force in forces])
 
+    def set_rules(self, case: Case, rules: Sequence[Rule]) -> None:
+        self._case, self._rules = case, tuple(rules)
+
+    @property
+    def rules_set_types(self) -> bool:
+        return any("type" in rule.reads for rule in self._rules)
+
+    def count_off_grid(self) -> int:
+        """Of the polygons that can move, by their centroids."""
+        grid, periodic = self._case.grid, self._case.periodic
+        if grid is None:
+            return 0
+        points = centroids(self._world, live_rows(self._world))
+        ends = [(-np.inf, np.inf) if getattr(periodic, a, None) else getattr(grid, a) for a in "xy"]
+        low, high = np.transpose(ends)
+        return int(self._comm.sum([((points < low) | (points > high)).any(axis=1).sum()])[0])
+
+    def change_case(self, case: Case) -> None:
+        self._check_health()
+        world, old, self._case = self._world, self._case, case
+        if case.periodic != old.periodic:
+            world.box.start_from(world.box.state(self.step))
+        apply_case(world, case)
+        editing.follow_types(world, old, case)
+        self._lay_out()
+
     def clear_events(self) -> None:
         self._world.lineage.event_count = 0
 
-    def crossings(self, reach: float = 0.0) -> np.ndarray:
+    def crossings(self, reach: float = 0.0, across_seam: bool = False) -> np.ndarray:
         self._refresh()
-        return find_crossings(self._world, self._comm, reach)
+        return find_crossings(self._world, self._comm, reach, across_seam)
 
     def census(self) -> np.ndarray:
         """How many polygons of each type can move, and how many are rigid."""
@@ -276,25 +349,44 @@ class Engine:
         return self._comm.sum(counts).reshape(2, types)
 
     def rigid_ids(self) -> np.ndarray:
-        polygons = self._world.polygons.state[: self._world.polygons.rows]
-        return polygons["id"][(polygons["rigid"] != 0) & (polygons["size"] > 0)]
+        return self._world.polygons.state["id"][wall_rows(self._world)]
 
-    def set_values(self, name: str, ids: np.ndarray, values: np.ndarray | float) -> None:
-        """Set a field of the polygons with these ids. All ranks pass the same."""
-        world = self._world
-        ids, values = np.broadcast_arrays(np.atleast_1d(ids), values)
-        rows = live_rows(world, rigid=True)
-        rows = rows[np.argsort(world.polygons.state["id"][rows])]
-        known = world.polygons.state["id"][rows]
-        here = np.isin(ids, known)
-        missing = ids[self._comm.max(here) == 0]
-        if len(missing):
-            raise InputError(f"no polygon has the id {missing[0]}")
-        world.polygons.state[name][rows[np.searchsorted(known, ids[here])]] = values[here]
-        if name == "type":  # sections, and ghosts, carry a copy
-            self._lay_out()
-        else:
-            flag_all_due(world)
+    def source(self) -> Source:
+        """This rank's share of the present state."""
+        world, rows = self._world, reported_rows(self._world, self._comm)
+        sizes = world.polygons.state["size"][rows]
+        return lambda: (extract(world, rows[part]) for part in parts(sizes))
+
+    def set_values(self, ids: np.ndarray, values: Mapping[str, np.ndarray]) -> None:
+        """Set values of the polygons with these ids. All ranks pass the same, as below."""
+        here, rows = editing.rows_with(self._world, self._comm, ids)
+        own = {name: column[here] for name, column in values.items()}
+        editing.assign(self._world, self._case, rows, own)
+
+    def remove(self, ids: np.ndarray) -> None:
+        self._check_health()
+        editing.remove_rows(self._world, editing.rows_with(self._world, self._comm, ids)[1])
+        self._recount()
+
+    def divide(self, ids: np.ndarray, angles: np.ndarray) -> np.ndarray:
+        """Returns the ids of those that could not be divided."""
+        self._check_health()
+        here, rows = editing.rows_with(self._world, self._comm, ids)
+        divided = editing.divide_rows(self._world, rows, angles[here])
+        self._recount()
+        return np.sort(self._comm.concatenate(ids[here][~divided]))
+
+    def add(self, source: Source) -> None:
+        """Each rank brings its share of the new polygons."""
+        self._check_health()
+        for part in source():
+            for new in part.polygons["id"].tolist():
+                note_event(self._world, EventKind.ADDITION.value, new, NO_POLYGON)
+        self._balancer.take_in(self._comm, wrapped_source(self._world, source))
+        self._lay_out()
+        if self._chemicals:
+            self._chemicals.update(self._world, self._case, diffuse=False)
+        self._recount()
 
     def restart_statistics(self) -> None:
         world, self._first_step, self._step_seconds = self._world, self.step, 0.0
@@ -307,24 +399,8 @@ class Engine:
         return self._free_counts[0]
 
     def statistics(self) -> Statistics:
-        world, steps = self._world, self.step - self._first_step
-        counts = [world.clock.vertex_updates, self._balancer.migrations, self._fusions.across_ranks]
-        updates, migrations, remote_fusions = self._comm.sum(counts).tolist()
-        each = self._comm.allgather
-        seconds = np.array(each(world.clock.nanoseconds * 1e-9))
-        return Statistics(
-            steps=steps,
-            vertex_updates=updates,
-            step_seconds=max(each(self._step_seconds)),
-            migrations=migrations,
-            rebalances=each(self._balancer.rebalances)[0],
-            remote_fusions=remote_fusions,
-            tiles=each(np.diff(self._balancer.partition.first_ranks).tolist())[0],
-            owned_vertices=each(world.polygons.own_vertices),
-            ghost_vertices=each(world.ghosts.vertices),
-            halo_bytes=each((world.notices.bytes_sent + world.runs.bytes_sent) / max(steps, 1)),
-            phase_seconds={phase.name.lower(): seconds[:, phase].tolist() for phase in Phase},
-        )
+        figures = self.step - self._first_step, self._step_seconds, self._fusions.across_ranks
+        return gather_statistics(self._world, self._comm, self._balancer, *figures)
 
     def close(self) -> None:
         self._team.close()

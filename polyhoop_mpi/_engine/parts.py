@@ -2,6 +2,7 @@
 
 from polyhoop_mpi._compile.heap import Has, Heap
 from polyhoop_mpi._engine.step import Python
+from polyhoop_mpi._kernels.chemistry.covering import Covering
 from polyhoop_mpi._kernels.clock import Clock
 from polyhoop_mpi._kernels.contacts.batches import Batches, Laws
 from polyhoop_mpi._kernels.contacts.chains import Chains
@@ -10,10 +11,13 @@ from polyhoop_mpi._kernels.contacts.grid import Grid
 from polyhoop_mpi._kernels.contacts.neighbors import Meetings
 from polyhoop_mpi._kernels.contacts.search import Search
 from polyhoop_mpi._kernels.contacts.sections import Sections
+from polyhoop_mpi._kernels.contacts.survey import Survey
+from polyhoop_mpi._kernels.contacts.touches import Touches
 from polyhoop_mpi._kernels.mechanics.activity import UserCode
 from polyhoop_mpi._kernels.mechanics.blow_ups import BlowUp
 from polyhoop_mpi._kernels.mechanics.box import Box
 from polyhoop_mpi._kernels.mechanics.motion import Workers
+from polyhoop_mpi._kernels.mechanics.walls import Walls
 from polyhoop_mpi._kernels.storage.outlines import Polygons, Vertices
 from polyhoop_mpi._kernels.team import Team
 from polyhoop_mpi._kernels.topology.fates import Lineage
@@ -32,10 +36,11 @@ class Parts(Heap):
     model = Has(Model)
     laws = Has(Laws)
     user = Has(UserCode)
-    box = Has(Box)
+    walls = Has(Walls)
 
     # The state, and what has happened to it.
     clock = Has(Clock)
+    box = Has(Box)
     polygons = Has(Polygons)
     vertices = Has(Vertices)
     lineage = Has(Lineage)
@@ -52,6 +57,9 @@ class Parts(Heap):
     batches = Has(Batches)
     remeshing = Has(Remeshing)
     meetings = Has(Meetings)
+    survey = Has(Survey)
+    touches = Has(Touches)
+    covering = Has(Covering)
 
     # Threads.
     team = Has(Team)

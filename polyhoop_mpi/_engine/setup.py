@@ -9,11 +9,13 @@ from polyhoop_mpi._case.growth import growth_table
 from polyhoop_mpi._compile.linking import link_all
 from polyhoop_mpi._engine.parts import Parts
 from polyhoop_mpi._kernels.clock import Phase
-from polyhoop_mpi._kernels.contacts import survey  # noqa: F401 (its kernels are linked too)
 from polyhoop_mpi._kernels.contacts.batches import PAIR_LAW
+from polyhoop_mpi._kernels.mechanics.box import set_box
+from polyhoop_mpi._kernels.mechanics.walls import WALL_MOTION
 from polyhoop_mpi._kernels.storage.arranging import lay_out
 from polyhoop_mpi._kernels.team import SIGNALS
 from polyhoop_mpi._parallel.communicator import serial
+from polyhoop_mpi._state.ambient import BoxState
 from polyhoop_mpi._state.world import NONE, World
 
 _SHARED_KEYS = (
@@ -39,7 +41,9 @@ def _set_limits(world: World, case: Case) -> None:
     model.force_limit = 2 * (stiffest + case.c_c * fastest) or 1.0
     largest = 2 * (1 + laws["mu"].max()) * model.force_limit
     quantum = _power_of_two_above(largest * _CONTACTS_AT_THE_LIMIT) * 2.0**-53
-    model.rounder = 1.5 * 2.0**52 * quantum
+    model.force_quantum, model.rounder = quantum, 1.5 * 2.0**52 * quantum
+    model.virial_quantum = quantum * _power_of_two_above(reach)
+    model.length_quantum = _power_of_two_above(case.l_max) * 2.0**-36
     model.energy_quantum = _power_of_two_above(stiffest * reach) * 2.0**-40
 
 
@@ -63,12 +67,26 @@ def apply_case(world: World, case: Case) -> None:
     world.lineage.assign("growth", growth_table(case))
     _set_limits(world, case)
 
+    velocities, rotations = case.by_type("wall_velocity"), case.by_type("wall_rotation")
+    motion = np.column_stack([velocities, rotations]) + 0.0  # which leaves no −0
+    world.walls.assign("motion", motion.view(WALL_MOTION).ravel())
+    world.walls.are_moving = motion.any()
+    if (periodic := case.periodic) is not None:
+        box = world.box
+        box.shear_rate, box.shear_amplitude = periodic.shear_rate, periodic.shear_amplitude
+        box.shear_frequency = 2 * math.pi / (periodic.shear_period or math.inf)
+        box.is_periodic, (box.stretch_x, box.stretch_y) = True, periodic.stretch_rate
+        set_box(world, world.clock.step)
 
-def create_world(case: Case, step: int) -> World:
+
+def create_world(case: Case, step: int, box: BoxState | None = None) -> World:
     link_all(Parts._numba_type_)
     world = Parts()
-    apply_case(world, case)
     world.clock.step, world.blow_up.id, world.couples.declined = step, NONE, NONE
+    world.polygons.extra_count = len(case.extra_names)
+    if case.periodic is not None:
+        world.box.start_from(box or BoxState.at_rest(case.periodic.x, case.periodic.y))
+    apply_case(world, case)
     world.clock.assign("nanoseconds", np.zeros(len(Phase)))
     world.team.assign("signals", np.zeros(1, SIGNALS))
     world.mpi.connect(serial())

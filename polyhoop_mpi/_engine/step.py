@@ -11,6 +11,7 @@ from polyhoop_mpi._kernels.clock import Phase, book, tick
 from polyhoop_mpi._kernels.contacts.applying import forget_contacts
 from polyhoop_mpi._kernels.contacts.sections import post_section
 from polyhoop_mpi._kernels.mechanics.blow_ups import record_blow_up
+from polyhoop_mpi._kernels.mechanics.box import set_box
 from polyhoop_mpi._kernels.mechanics.motion import move
 from polyhoop_mpi._kernels.storage.outlines import flag_if_due
 from polyhoop_mpi._kernels.team import on_all_threads
@@ -34,7 +35,7 @@ class Python(Part):
     has_failed = Number()
 
 
-@serial(reads="halo model polygons python", writes="census clock couples mpi")
+@serial(reads="box halo model polygons python", writes="census clock couples mpi")
 def take_steps(world: World, last_step: int) -> None:
     """Until `last_step`, or until the run ends, blows up or needs new territories."""
     polygons = world.polygons
@@ -50,6 +51,8 @@ def take_steps(world: World, last_step: int) -> None:
             add_contacts(world)
         move_all(world)
         tick(world, polygons.own_vertices + polygons.reports_rigid * polygons.rigid_vertices)
+        if world.box.is_periodic:
+            set_box(world, world.clock.step)
         if must_pause(world):
             break
     close_census(world)
@@ -95,6 +98,18 @@ def move_all(world: World) -> None:
             post_section(world, worker.strayed)
             worker.strayed = world.sections.table[worker.strayed].next_strayed
     book(world, Phase.MOTION.value)
+
+
+@serial(reads="box walls", writes="clock")
+def catch_up(world: World, step: int) -> None:
+    """On an idle rank, which holds only the walls: bring them and the box to this step."""
+    while world.clock.step < step:
+        remesh(world)
+        if world.walls.are_moving:
+            move_all(world)
+        world.clock.step = world.clock.step + 1 if world.walls.are_moving else step
+    if world.box.is_periodic:
+        set_box(world, step)
 
 
 @inline

@@ -20,6 +20,8 @@ class Phase(IntEnum):
     MOTION = 5
     HALO = 6
     BALANCING = 7
+    RULES = 8
+    CHEMICALS = 9
 
 
 class Clock(Part):
@@ -30,6 +32,7 @@ class Clock(Part):
     # Only for benchmarks: the CPU time so far, less that spent waiting, at the end of each step.
     traces = Number()
     waited = Number()
+    waited_in_python = Number()
     busy = Array("i8")
     traced_steps = Number()
 
@@ -56,5 +59,5 @@ def tick(world: World, vertices: int) -> None:
     clock.vertex_updates += vertices
     if clock.traces:
         reserve(clock, "busy", clock.traced_steps + 1)
-        clock.busy[clock.traced_steps] = cpu_time(world) - clock.waited
+        clock.busy[clock.traced_steps] = cpu_time(world) - clock.waited - clock.waited_in_python
         clock.traced_steps += 1

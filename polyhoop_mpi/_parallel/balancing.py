@@ -42,6 +42,11 @@ class Balancer:
         deposit(self._world, rigid)
         distribute(self._world, comm, source, self.partition)
 
+    def take_in(self, comm: Communicator, source: Source) -> None:
+        """Store more polygons. The World must then be laid out."""
+        deposit(self._world, scout(comm, source)[2])
+        distribute(self._world, comm, source, comm.broadcast(self.partition))
+
     def owners_wanted(self, polygons: int, vertices: int, ranks: int) -> int:
         return workers_for(polygons, vertices, self._least_share, ranks, self.partition.count)
 

@@ -222,10 +222,27 @@ def _messages(array: np.ndarray) -> list[np.ndarray]:
     return [data[at : at + _LONGEST_MESSAGE] for at in range(0, len(data), _LONGEST_MESSAGE)]
 
 
+class _Waiting:
+    """The CPU time that this process has spent waiting, which benchmarks leave out."""
+
+    nanoseconds = 0
+
+    def __enter__(self) -> None:
+        self.nanoseconds -= time.thread_time_ns()
+
+    def __exit__(self, *exception: object) -> None:
+        self.nanoseconds += time.thread_time_ns()
+
+
+waiting = _Waiting()
+
+
 def wait_until(is_done: Callable[[], object]) -> None:
     """Wait without a nap. MPI's own waits can spin out a time slice that another rank needs."""
-    while not is_done():
-        os.sched_yield()
+    if not is_done():
+        with waiting:
+            while not is_done():
+                os.sched_yield()
 
 
 def wait_yielding(requests: list[Any]) -> None:
@@ -235,8 +252,13 @@ def wait_yielding(requests: list[Any]) -> None:
 
 def wait_resting(request: Any, patience: float = math.inf) -> bool:
     """Wait for a request, in naps that stay short beside the time already waited. True if done."""
+    with waiting:
+        return _nap_until(request.Test, patience)
+
+
+def _nap_until(is_done: Callable[[], object], patience: float) -> bool:
     start = time.perf_counter()
-    while not request.Test():
+    while not is_done():
         waited = time.perf_counter() - start
         if waited > patience:
             return False
@@ -271,6 +293,28 @@ def world() -> Communicator:
         mismatch.refuse_library(launcher, mpi)
     # A duplicate keeps our messages apart from those of a user's script.
     return Communicator(mpi.COMM_WORLD.Dup()) if size > 1 else serial()
+
+
+def adopted(mpi: object) -> Communicator:
+    """A script's own communicator. Collective, among its ranks alone."""
+    if not (_mpi_is_running() and isinstance(mpi, mpi_module().Intracomm) and mpi):
+        raise InputError(f"comm must be a communicator of mpi4py that holds this rank, not {mpi!r}")
+    given: Any = mpi
+    if given.Get_size() == 1:
+        return serial()
+    if given.Get_attr(_key_of_duplicates()) is None:  # MPI has room for only so many
+        given.Set_attr(_key_of_duplicates(), Communicator(given.Dup()))
+    return given.Get_attr(_key_of_duplicates())
+
+
+@functools.cache
+def _key_of_duplicates() -> int:
+    return mpi_module().Comm.Create_keyval()
+
+
+def job_size() -> int:
+    """The ranks that were started together, found without a message."""
+    return mpi_module().COMM_WORLD.Get_size() if _mpi_is_running() else 1
 
 
 def _mpi_is_running() -> bool:

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from polyhoop_mpi._kernels.mechanics.images import shifted
 from polyhoop_mpi._kernels.storage.polygons import add, extract, live_rows, remove
 from polyhoop_mpi._kernels.topology.fates import note_event
 from polyhoop_mpi._kernels.topology.fusion import FusionRules, fuse
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.couples import CANDIDATE, FAILURE
 from polyhoop_mpi._state.ensemble import Ensemble
-from polyhoop_mpi._state.fields import POLYGON, VERTEX
 from polyhoop_mpi._state.world import NONE, World
 
 
@@ -110,14 +110,16 @@ class Fusions:
         for rank, couple in offers:
             rows[rank].append(row_of[couple.guest])
         leaving = {rank: extract(self._world, np.array(to, int)) for rank, to in rows.items()}
-        polygons = partners.comm.trade({r: part.polygons for r, part in leaving.items()}, POLYGON)
-        vertices = partners.comm.trade({r: part.vertices for r, part in leaving.items()}, VERTEX)
-        come = Ensemble.join([Ensemble(polygons[rank], vertices[rank]) for rank in polygons])
+        messages = partners.comm.trade({r: part.packed() for r, part in leaving.items()}, np.uint8)
+        come = Ensemble.join(list(map(Ensemble.unpacked, messages.values())))
         return {id_: come.take([k]) for k, id_ in enumerate(come.polygons["id"].tolist())}
 
     def _try(self, couple: Couple, pairs: Pairs, row: int, guest: Ensemble) -> bool:
         world, model, step = self._world, self._world.model, self._world.clock.step
         parents = guest
+        if couple.i or couple.j:
+            way = np.array([[couple.i, couple.j]])
+            guest = shifted(guest, world.box, way if couple.guest == couple.id else -way)
         if couple.guest != couple.host:
             both = [extract(world, np.array([row])), guest]
             parents = Ensemble.join(both if couple.host == couple.id else both[::-1])

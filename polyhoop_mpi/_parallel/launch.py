@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Sequence
 from fractions import Fraction
 
 from polyhoop_mpi._errors import InputError
-from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._parallel.communicator import Communicator, job_size
 from polyhoop_mpi._parallel.control_groups import cpu_limit
 from polyhoop_mpi._parallel.environment import whole_number
 
@@ -33,6 +33,8 @@ def cores_per_rank(comm: Communicator) -> int:
     masks = [cores for host, cores in comm.allgather((node, mask)) if host == node]
     share = min(fair_share(mask, masks), cpu_limit() / len(masks))
     granted = whole_number("SLURM_CPUS_PER_TASK") or math.inf
+    if comm.size < job_size():  # ranks of other communicators may be anywhere
+        share /= 1 if math.isfinite(granted) else job_size() / comm.size
     return min(comm.allgather(max(1, int(min(share, granted)))))
 
 

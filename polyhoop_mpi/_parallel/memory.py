@@ -27,14 +27,19 @@ def release_freed_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def shortage_of(vertices: float, comm: Communicator) -> str | None:
+def job_memory(comm: Communicator) -> float:
+    """In bytes. Collective."""
     nodes: dict[str, list[tuple[float, float]]] = {}
     for node, *limits in comm.allgather((platform.node(), node_memory(), _process_memory())):
         nodes.setdefault(node, []).append((limits[0], limits[1]))
-    memory = sum(
+    return sum(
         min(max(shared for shared, _ in ranks), sum(own for _, own in ranks))
         for ranks in nodes.values()
     )
+
+
+def shortage_of(vertices: float, comm: Communicator) -> str | None:
+    memory = job_memory(comm)
     if vertices * BYTES_PER_VERTEX <= memory:
         return None
     return (

@@ -1,14 +1,18 @@
 """Who is whose neighbour.
 
 Each rank claims a territory: a box round all its polygons, with room to spare. Ranks whose
-territories overlap are linked. A rank raises the alarm while it still has several steps to go to
+territories overlap, or whose periodic images do, are linked.
+ A rank raises the alarm while it still has several steps to go to
 the edge of its own, and then all claim new ones.
 """
+
+import math
 
 import numpy as np
 
 from polyhoop_mpi._kernels.contacts.grid import BOUNDS
 from polyhoop_mpi._kernels.contacts.references import Kind
+from polyhoop_mpi._kernels.mechanics.box import WRAP_INTERVAL, shapes_from
 from polyhoop_mpi._parallel.census import LAG
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.ghosts import retire_all
@@ -29,26 +33,83 @@ def _bounds_of(world: World, kind: Kind) -> np.ndarray:
     )
 
 
-def _overlap(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.asarray(((a[..., :2] <= b[..., 2:]) & (a[..., 2:] >= b[..., :2])).all(axis=-1))
+def _hull(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.minimum(a, b)[:2], np.maximum(a, b)[2:]])
+
+
+def _shapes_until_wrap(world: World) -> np.ndarray:
+    """The box's width, height and tilt in each step for which the links must hold."""
+    step = world.clock.step
+    shapes = np.zeros((WRAP_INTERVAL - step % WRAP_INTERVAL + 1, 3))
+    shapes_from(world, step, shapes)
+    return shapes
+
+
+def _images_between(low: np.ndarray, high: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    """Rows of (i, j), among which are all images whose shift lies between these corners."""
+    found = []
+    width, height, tilt = shapes.T
+
+    def multiples(start: float | np.ndarray, stop: float | np.ndarray, unit: np.ndarray) -> range:
+        if not unit[0]:
+            return range(1)
+        return range(math.floor((start / unit).min()), math.ceil((stop / unit).max()) + 1)
+
+    for j in multiples(low[1], high[1], height):
+        found += [(i, j) for i in multiples(low[0] - j * tilt, high[0] - j * tilt, width)]
+    return np.array(found)
+
+
+def _links(
+    land: np.ndarray, others: np.ndarray, ranks: np.ndarray, shapes: np.ndarray
+) -> np.ndarray:
+    """To those of the other lands that this one, or an image of it, may overlap.
+
+    The other side tests the very same numbers with opposite signs, so both agree.
+    """
+    ranks, others = (a[others[:, 0] <= others[:, 2]] for a in (ranks, others))
+    if land[0] > land[2] or not len(ranks):
+        return np.zeros(0, LINK)
+    low, high = others[:, :2] - land[2:], others[:, 2:] - land[:2]
+    images = _images_between(low.min(axis=0), high.max(axis=0), shapes)
+    i, j = images.T[..., None]
+    shifts = np.stack([i * shapes[:, 0] + j * shapes[:, 2], j * shapes[:, 1]], axis=-1)
+    least, most = shifts.min(axis=1), shifts.max(axis=1)
+    other, image = np.nonzero(((least <= high[:, None]) & (most >= low[:, None])).all(axis=-1))
+    links = np.zeros(len(other), LINK)
+    links["rank"], (links["i"], links["j"]) = ranks[other], images[image].T
+    for k, name in enumerate(_NAMES):
+        links[f"shift_{name}"] = np.hstack([least, most])[image, k]
+        links[name] = others[other, k] - np.hstack([most, least])[image, k]
+    return links
+
+
+def _reach_of_walls(world: World, steps: int) -> np.ndarray:
+    bounds, motion = _bounds_of(world, Kind.RIGID), world.walls.motion
+    if bounds[0] > bounds[2] or not world.walls.are_moving:
+        return bounds
+    speed = np.hypot(motion["x"], motion["y"]).max()
+    speed += np.abs(motion["rotation"]).max() * np.hypot(*(bounds[2:] - bounds[:2]))
+    return bounds + _OUTWARD * speed * steps * world.model.dt
 
 
 def claim_territories(world: World, comm: Communicator) -> None:
     """Collective. The ghosts go, and the next exchange brings them anew."""
     settle_mail(world)
     retire_all(world)
-    halo = world.halo
+    halo, shapes = world.halo, _shapes_until_wrap(world)
     safe = _bounds_of(world, Kind.OWN) + _OUTWARD * _SPARE_ROOM * world.grid.cell_size
     halo.x_low, halo.y_low, halo.x_high, halo.y_high = safe
     lands = comm.table(safe + _OUTWARD * (LAG + 2) * world.model.stride_limit)
-    ranks = np.flatnonzero(_overlap(lands, lands[comm.rank]))
-    ranks = ranks[ranks != comm.rank]
-    links = np.zeros(len(ranks), LINK)
-    links["rank"] = ranks
-    for k, name in enumerate(_NAMES):
-        links[name] = lands[ranks, k]
+    land, others = lands[comm.rank], np.delete(np.arange(comm.size), comm.rank)
+    links = _links(land, lands[others], others, shapes)
+    if world.box.is_periodic and world.polygons.own_count:
+        # Each rank makes the images of the walls for itself.
+        land = _hull(land, _reach_of_walls(world, len(shapes)))
+        own = _links(land, land[None], np.array([comm.rank]), shapes)
+        links = np.concatenate([links, own[(own["i"] != 0) | (own["j"] != 0)]])
     _open_links(world, links, comm)
-    halo.is_watching = world.sections.tells_of_drops = comm.size > 1
+    halo.is_watching = world.sections.tells_of_drops = comm.size > 1 or world.box.is_periodic
 
 
 def _open_links(world: World, links: np.ndarray, comm: Communicator) -> None:
@@ -58,6 +119,12 @@ def _open_links(world: World, links: np.ndarray, comm: Communicator) -> None:
     world.sections.table["link"][: world.grid.end] = NONE
     world.exports.clear()
     world.foreign.clear(0, world.grid.cell_size, 1)
-    twins = np.full(len(links), NONE)
+    # Both sides list the links between them in opposite orders, since their shifts are opposite.
+    place, ranks = np.arange(len(links)), links["rank"]
+    is_with = ranks[:, None] == ranks
+    first, count = is_with.argmax(axis=1) if len(links) else place, is_with.sum(axis=1)
+    mirrored = 2 * first + count - 1 - place
+    numbers = np.where(ranks < comm.rank, mirrored, place) - first
+    twins = np.where(ranks == comm.rank, mirrored, NONE)
     for parity, mail in enumerate((world.notices, world.runs)):
-        mail.address_to(links["rank"], np.full(len(links), parity), twins)
+        mail.address_to(ranks, 2 * numbers + parity, twins)

@@ -44,7 +44,7 @@ def _write(stream: TextIO, text: str) -> None:
 
 
 class Console:
-    """Lines of text, and on a terminal a progress bar in place of the line for each frame."""
+    """Lines of text. A terminal or a notebook gets a bar in place of the line for each frame."""
 
     def __init__(self, comm: Communicator, quiet: bool = False) -> None:
         self._is_first = comm.rank == 0
@@ -76,7 +76,8 @@ class Console:
         self._mark_step, self._last_step = step, last_step
         self._max_polygons, self._census = max_polygons, []
         self._start = self._mark_time = time.monotonic()
-        if self._speaks and sys.stdout is not None and sys.stdout.isatty():
+        is_notebook = type(sys.stdout).__module__.startswith("ipykernel")
+        if self._speaks and sys.stdout is not None and (is_notebook or sys.stdout.isatty()):
             self._bar = _progress_bar(step, last_step)
 
     def stepped(self, step: int) -> None:

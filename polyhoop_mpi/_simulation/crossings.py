@@ -4,6 +4,7 @@ import numpy as np
 
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._engine.engine import Engine
+from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._simulation.console import counted
 
 _NAMED = 10
@@ -39,4 +40,22 @@ def describe_crossings(crossings: np.ndarray, step: int, case: Case) -> str:
         f"{'itself' if a == b else f'polygon {b}'} near ({x:.4g}, {y:.4g}). The model lets "
         f"outlines pass through each other under high pressure; a stiffer k_r than {case.k_r:g}, "
         f"with a smaller dt than {case.dt:g}, helps"
+    )
+
+
+def require_clear_seams(engine: Engine, case: Case) -> None:
+    """Collective. Refuse a start that was not made for its periodic box."""
+    crossings = engine.crossings(across_seam=True)
+    if not len(crossings):
+        crossings = engine.crossings(_TOUCHING * case.h, across_seam=True)
+    if not len(crossings):
+        return
+    on_itself = crossings[crossings["id_a"] == crossings["id_b"]]
+    a, b, x, y = (on_itself if len(on_itself) else crossings)[0].tolist()
+    cause = f"polygons {a} and {b} overlap across the seam of the periodic box"
+    if a == b:
+        cause = f"the periodic box is too small for polygon {a}, which overlaps its own image"
+    raise InputError(
+        f"{case.place('periodic')}: {cause}, near ({x:.4g}, {y:.4g}); enlarge the box, or fill it "
+        'by a generator with inside = "periodic"'
     )

@@ -1,32 +1,41 @@
-"""The engine together with what a user adds to it: forces and callbacks."""
+"""The engine together with what a user adds to it: forces, rules and callbacks."""
 
 import contextlib
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
-from polyhoop_mpi._case.tables import Force
+from polyhoop_mpi._case.tables import UserFunction
 from polyhoop_mpi._compile.cache import compile_listeners
+from polyhoop_mpi._engine.chemicals import require_room_for_grid
 from polyhoop_mpi._engine.engine import Engine, Outcome
 from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._io.frames.reading import FrameHeader
-from polyhoop_mpi._io.frames.restart import frame_source
+from polyhoop_mpi._io.frames.restart import frame_source, read_ambient
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.launch import compile_once, cores_per_rank, thread_count
 from polyhoop_mpi._parallel.roll_call import discord, roll_call
 from polyhoop_mpi._simulation.console import Console, counted
-from polyhoop_mpi._simulation.crossings import describe_crossings, describe_start
-from polyhoop_mpi._simulation.warm_up import load_kernels
+from polyhoop_mpi._simulation.crossings import (
+    describe_crossings,
+    describe_start,
+    require_clear_seams,
+)
+from polyhoop_mpi._simulation.warm_up import load_chemistry_kernels, load_kernels
 from polyhoop_mpi._start.advice import advise
-from polyhoop_mpi._start.origin import Origin, build_source, load_input_kernels
+from polyhoop_mpi._start.building import build_start, load_input_kernels
+from polyhoop_mpi._start.capacity import require_room
+from polyhoop_mpi._start.origin import Origin, is_frame
 from polyhoop_mpi._state.ensemble import Outlines, Snapshot
-
-if TYPE_CHECKING:
-    from polyhoop_mpi._user.vertex_force import VertexForce
+from polyhoop_mpi._state.world import NONE
+from polyhoop_mpi._user.case_functions import compile_functions
+from polyhoop_mpi._user.compiled_function import CompiledFunction
+from polyhoop_mpi._user.rule import Rule
+from polyhoop_mpi._user.vertex_force import VertexForce
 
 
 class Callback(NamedTuple):
@@ -47,10 +56,11 @@ class Driver:
         self.console = Console(comm, quiet=True)
         self.callbacks: list[Callback] = []
         self.in_callback = False
-        self._forces: list[VertexForce] = []
+        self.logger: Callback | None = None  # it comes after the callbacks of its step
+        self._functions: list[CompiledFunction] = []
         self._engine: Engine | None = None
-        self._saved: tuple[Path, int] | None = None  # the file and the step to start from
-        self._told_of_compiling = self._told_of_crossings = False
+        self._saved: tuple[Path, FrameHeader] | None = None  # to start from
+        self._told_of_compiling = self._told_of_crossings = self._told_of_declining = False
         self._told_of_discord: set[str] = set()
         for warning in origin.warnings:
             self.console.warn(warning)
@@ -59,17 +69,19 @@ class Driver:
                 f"each rank has {counted(cores, 'core')} for its {self.threads} threads, which "
                 "will be slow; use fewer threads, or give the ranks more cores"
             )
-        if self.case.forces:
-            from polyhoop_mpi._user.case_forces import compile_forces
+        require_room_for_grid(self.case, comm)
+        with comm.agreeing():
+            self.case, self._functions = compile_functions(self.case)
 
-            with comm.agreeing():
-                self.case, self._forces = compile_forces(self.case)
+    @property
+    def _forces(self) -> list[VertexForce]:
+        return [each for each in self._functions if isinstance(each, VertexForce)]
 
     @property
     def step(self) -> int:
         if self._engine is not None:
             return int(self._engine.step)
-        return self._saved[1] if self._saved else 0
+        return self._saved[1].step if self._saved else 0
 
     @property
     def engine(self) -> Engine:
@@ -80,35 +92,54 @@ class Driver:
     def _start(self) -> Engine:
         case, comm = self.case, self.comm
         if self._saved:
-            source = frame_source(self._saved[0], comm)
+            source, ambient = frame_source(self._saved[0], comm), read_ambient(*self._saved)
         else:
             # The input first: nobody should wait for the engine's compilation to hear of a typo.
             self._load(lambda: load_input_kernels(self.origin))
-            source = build_source(self.origin, comm)
+            source, ambient = build_start(self.origin, comm, self.console)
             for warning in advise(source, case, comm):
                 self.console.warn(warning)
         self._load(load_kernels)
+        if case.chemicals:
+            self._load(load_chemistry_kernels)
         with self._telling_of_compilation():
-            engine = Engine(case, comm, self.threads, source, self.step, self._forces)
-            if not self._saved and (fault := describe_start(engine, case)):
-                self.console.warn(fault)
-                self._told_of_crossings = True
-        self._warn_of_idle_forces(engine, case.forces)
+            engine = Engine(case, comm, self.threads, source, self.step, self._forces, ambient)
+            if not self._saved:
+                self._check_start(engine)
+        self._hand_over_functions(engine, (*case.forces, *case.rules))
         return engine
 
-    def _warn_of_idle_forces(self, engine: Engine, forces: Sequence[Force]) -> None:
-        if not any(force.types for force in forces):
+    def _check_start(self, engine: Engine) -> None:
+        is_new = self.origin.frame is None and not is_frame(self.case.input)
+        if self.case.periodic and (
+            is_new or self.case.gives("periodic.x") or self.case.gives("periodic.y")
+        ):
+            require_clear_seams(engine, self.case)
+        if fault := describe_start(engine, self.case):
+            self.console.warn(fault)
+            self._told_of_crossings = True
+        if outside := engine.count_off_grid():
+            self.console.warn(
+                f"{self.case.place('grid')}: the grid leaves out {counted(outside, 'polygon')}, "
+                "which will secrete nothing and read 0"
+            )
+
+    def _hand_over_functions(self, engine: Engine, new: Sequence[UserFunction]) -> None:
+        engine.set_forces(self._forces)
+        engine.set_rules(self.case, [each for each in self._functions if isinstance(each, Rule)])
+        if not any(each.types for each in new):
             return
         names = (kind.name for kind in self.case.types)
         counts = dict(zip(names, engine.census().T, strict=True))
-        for force in forces:
-            if force.types and not any(counts[name][0] for name in force.types):
-                rigid = any(counts[name][1] for name in force.types)
-                self.console.warn(
-                    f"{force.place}: the force {force.function or force.builtin!r} acts on "
-                    f"nothing, since {'only rigid polygons have' if rigid else 'no polygon has'} "
-                    f"the type {' or '.join(map(repr, force.types))}"
-                )
+        for each in new:
+            if each.types and not any(counts[name][0] for name in each.types):
+                rigid = any(counts[name][1] for name in each.types)
+                if rigid or not engine.rules_set_types:
+                    who = "only rigid polygons have" if rigid else "no polygon has"
+                    self.console.warn(
+                        f"{each.place}: the {each.kind} {each.function or each.builtin!r} acts on "
+                        f"nothing, since {who} the type {' or '.join(map(repr, each.types))}"
+                    )
 
     def note_crossings(self, snapshot: Snapshot) -> np.ndarray:
         """Those of all ranks. The first time that there are any, the user is warned."""
@@ -159,14 +190,20 @@ class Driver:
     def restore(self, path: Path, header: FrameHeader) -> None:
         """Drop the present state for a saved one."""
         self.close()
-        self._saved = (path.absolute(), header.step)
+        self._saved = (path.absolute(), header)
 
-    def add_force(self, case: Case, force: "VertexForce") -> None:
+    def add_function(self, case: Case, function: CompiledFunction) -> None:
         self.case = case
-        self._forces = [*self._forces, force]
+        self._functions.append(function)
         if self._engine is not None:
-            self._engine.set_forces(self._forces)
-            self._warn_of_idle_forces(self._engine, case.forces[-1:])
+            new = case.rules if isinstance(function, Rule) else case.forces
+            self._hand_over_functions(self._engine, new[-1:])
+
+    def change_case(self, case: Case, place: str) -> None:
+        if case.l_max < self.case.l_max or case.h < self.case.h:
+            require_room(self.engine.source(), case, self.comm, place)
+        self.engine.change_case(case)
+        self.case = case
 
     def agreed(self, call: str, *arguments: Any) -> Any:
         """Rank 0's arguments, once all ranks have reached this call."""
@@ -195,7 +232,8 @@ class Driver:
             if any(self.comm.allgather(interrupted())):
                 return Outcome.INTERRUPTED
             before = engine.step
-            due = ((before // every + 1) * every for every, _ in self.callbacks)
+            periodic = filter(None, [*self.callbacks, self.logger])
+            due = ((before // every + 1) * every for every, _ in periodic)
             try:
                 outcome = engine.advance(
                     min([last, *due]) - before, interrupted, self.console.stepped
@@ -204,6 +242,12 @@ class Driver:
                 raise self._blamed(error) from None
             if engine.step > before:
                 self._call_back(engine.step)
+            if engine.declined != NONE and not self._told_of_declining:
+                self._told_of_declining = True
+                self.console.warn(
+                    f"polygon {engine.declined} presses on its own periodic image, with which it "
+                    "cannot fuse; such fusions are declined. A larger box avoids them"
+                )
         return outcome
 
     def _call_back(self, step: int) -> None:
@@ -215,6 +259,8 @@ class Driver:
                     roll_call(self.comm, "the end of a callback")
         finally:
             self.in_callback = False
+        if self.logger and step % self.logger.every == 0:
+            self.logger.call()
 
     def _blamed(self, blow_up: SimulationError) -> SimulationError:
         """To the engine, a user's force that fails looks like too large a time step."""

@@ -3,17 +3,21 @@
 import contextlib
 import json
 import time
+from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 
 from polyhoop_mpi import __version__
+from polyhoop_mpi._case.changing import with_change
 from polyhoop_mpi._engine.engine import Outcome
 from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._io.frames import names
 from polyhoop_mpi._io.frames.folder import RunFolder
 from polyhoop_mpi._io.frames.reading import FrameHeader
 from polyhoop_mpi._simulation.console import counted
-from polyhoop_mpi._simulation.driver import Driver
+from polyhoop_mpi._simulation.driver import Callback, Driver
+from polyhoop_mpi._simulation.measuring import measure
 from polyhoop_mpi._simulation.stopping import StopRequest
 from polyhoop_mpi._simulation.summary import closing_table, summarize
 from polyhoop_mpi._state.ensemble import Snapshot
@@ -59,6 +63,7 @@ class Recording:
         first_step = self._driver.engine.step
         self._driver.engine.restart_statistics()
         try:
+            self._begin_log()
             outcome = self._write_frames()
         except SimulationError as error:
             with contextlib.suppress(SimulationError):  # the first error is the one to tell
@@ -69,6 +74,7 @@ class Recording:
                     error.args = (f"{error}. To look at this state, render or open {path}",)
             raise
         finally:
+            self._driver.logger = None
             self._console.end_progress()
         has_stepped = self._driver.step > first_step
         if has_stepped or not self._summary_is_current():
@@ -83,11 +89,22 @@ class Recording:
         self._number, self.saved_step = header.number, header.step
         if header.step == known_step:
             return  # the state in memory goes on, with any changes to it and to its case
-        if differences := self._case.differences(header.case):
+        differences, changed = self._case.differences(header.case), self._case
+        with contextlib.suppress(InputError):  # what the callbacks had set by then counts again
+            for key, value in header.case.changes.items():
+                changed = with_change(changed, key, value)
+        if not changed.differences(header.case):
+            self._case = self._driver.case = replace(changed, changes=header.case.changes)
+        elif differences:
             raise InputError(
                 f"{self._latest}: cannot be resumed, since the case differs (now vs stored): "
                 f"{'; '.join(differences)}. To start a new run from this state, give the file as "
                 "input, with another --out"
+            )
+        if lost := Counter(header.case.callbacks) - Counter(self._case.callbacks):
+            self._console.warn(
+                f"{self._latest} was made with the callback {', '.join(map(repr, lost))}, and the "
+                "run now goes on without it; to keep it, resume from the script that added it"
             )
         self._driver.restore(self._latest, header)
         if self._folder.is_ahead and self._latest != self._folder.frame_path(self._case.frames):
@@ -114,6 +131,20 @@ class Recording:
             say(f"Input: {origin.describe_input()}")
         steps = counted(case.steps_per_frame, "step")
         say(f"Output: {self._folder.path}, up to frame {case.frames}, {steps} a frame")
+
+    def _begin_log(self) -> None:
+        driver, every = self._driver, self._case.log_every
+        if not every:
+            return
+
+        def write_row() -> None:
+            start = time.perf_counter()
+            self._folder.write_log_row(measure(driver.engine.snapshot(), driver.case, self._comm))
+            self._output_seconds += time.perf_counter() - start
+
+        if self._folder.open_log() != driver.step and driver.step % every == 0:
+            write_row()
+        driver.logger = Callback(every, write_row)
 
     def _write_frames(self) -> Outcome:
         driver, period = self._driver, self._case.steps_per_frame

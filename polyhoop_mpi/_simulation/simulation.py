@@ -16,17 +16,23 @@ from numpy.typing import ArrayLike
 
 from polyhoop_mpi._analysis.frame import Frame, gather_frame
 from polyhoop_mpi._analysis.run import Run
+from polyhoop_mpi._case.changing import top_key, with_change
+from polyhoop_mpi._case.tables import RULE_INTERVAL
 from polyhoop_mpi._engine.engine import Outcome
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io.frames.folder import Mode, RunFolder
-from polyhoop_mpi._parallel.communicator import world
+from polyhoop_mpi._io.frames.reading import MemoryFrame
+from polyhoop_mpi._parallel.communicator import adopted, job_size, world
 from polyhoop_mpi._parallel.roll_call import discord, roll_call
 from polyhoop_mpi._simulation import stopping, values
-from polyhoop_mpi._simulation.console import Console
+from polyhoop_mpi._simulation.additions import add_outlines
+from polyhoop_mpi._simulation.console import Console, counted
 from polyhoop_mpi._simulation.driver import Callback, Driver
 from polyhoop_mpi._simulation.job import abort_on_uncaught_errors
+from polyhoop_mpi._simulation.measuring import measure
 from polyhoop_mpi._simulation.recording import Recording
 from polyhoop_mpi._start import origin
+from polyhoop_mpi._user.case_functions import with_function
 
 _NUMBER = (int, float, np.integer, np.floating)
 
@@ -34,10 +40,12 @@ _NUMBER = (int, float, np.integer, np.floating)
 class Simulation:
     """An ensemble of polygons that can be stepped, read and changed.
 
-    `source` is a case file, an OFF file or a frame. Without one, the start is what `generate`
-    asks for, or else one round cell. `parameters` are the keys of a case file, and override it.
+    `source` is a case file, an OFF file, an image or a frame. Without one, the start is what
+    `generate` asks for, or else one round cell. `parameters` are the keys of a case file, and
+    override it.
 
-    Under mpirun, every rank runs the same script and makes the same calls.
+    Under mpirun, every rank runs the same script and makes the same calls; or every rank of
+    `comm`, a communicator of mpi4py.
     """
 
     def __init__(
@@ -45,15 +53,47 @@ class Simulation:
         source: str | os.PathLike[str] | Frame | None = None,
         *,
         threads: int | None = None,
+        comm: object = None,
         **parameters: Any,
     ) -> None:
-        path = _path_of(source)
-        self._begin(lambda: origin.from_path(path, parameters), threads, (path, parameters))
+        start = _stored(source)
+
+        def find() -> origin.Origin:
+            if isinstance(start, MemoryFrame):
+                return origin.from_frame(start, parameters)
+            return origin.from_path(start, parameters)
+
+        self._begin(find, threads, (str(start), parameters), comm)
 
     @classmethod
-    def from_example(cls, name: str, *, threads: int | None = None, **parameters: Any) -> Self:
+    def from_example(
+        cls, name: str, *, threads: int | None = None, comm: object = None, **parameters: Any
+    ) -> Self:
         """Start one of the examples that `polyhoop-mpi examples` lists."""
-        return cls._of(lambda: origin.from_example(name, parameters), threads, (name, parameters))
+        given = name, parameters
+        return cls._of(lambda: origin.from_example(name, parameters), threads, given, comm)
+
+    @classmethod
+    def from_labels(
+        cls,
+        labels: ArrayLike,
+        *,
+        threads: int | None = None,
+        comm: object = None,
+        **parameters: Any,
+    ) -> Self:
+        """Start from a segmented image as an array, with its first row at the top."""
+        try:
+            pixels = np.array(labels)
+        except ValueError as error:
+            raise InputError(f"from_labels: needs an array of numbers: {error}") from None
+        given = pixels, parameters
+        simulation = cls._of(lambda: origin.from_path(None, parameters), threads, given, comm)
+        driver = simulation._driver
+        if driver.case.input is not None:
+            raise InputError("from_labels: the array is the input, so `input` cannot be set too")
+        driver.origin = dataclasses.replace(driver.origin, labels=pixels)
+        return simulation
 
     @classmethod
     def from_arrays(
@@ -63,6 +103,7 @@ class Simulation:
         phase: ArrayLike = -1,
         type: ArrayLike | None = None,
         threads: int | None = None,
+        comm: object = None,
         **parameters: Any,
     ) -> Self:
         """Start from one (vertices, 2) array for each polygon. Their ids are 0, 1, 2 and so on.
@@ -71,21 +112,29 @@ class Simulation:
         """
         outlines = list(outlines) if isinstance(outlines, Iterable) else outlines
         given = outlines, phase, type, parameters
-        simulation = cls._of(lambda: origin.from_path(None, parameters), threads, given)
+        simulation = cls._of(lambda: origin.from_path(None, parameters), threads, given, comm)
         simulation._driver.start_from(
-            lambda case: values.outlines_from_arrays(outlines, phase, type, case)
+            lambda case: values.outlines_from_arrays(outlines, phase, type, case, "from_arrays")
         )
         return simulation
 
     @classmethod
-    def _of(cls, find: Callable[[], origin.Origin], threads: int | None, given: object) -> Self:
+    def _of(
+        cls,
+        find: Callable[[], origin.Origin],
+        threads: int | None,
+        given: object,
+        mpi: object = None,
+    ) -> Self:
         simulation = cls.__new__(cls)
-        simulation._begin(find, threads, given)
+        simulation._begin(find, threads, given, mpi)
         return simulation
 
-    def _begin(self, find: Callable[[], origin.Origin], threads: int | None, given: object) -> None:
-        comm = world()
-        if comm.size > 1:  # importing the package sees to it only under the launchers it knows
+    def _begin(
+        self, find: Callable[[], origin.Origin], threads: int | None, given: object, mpi: object
+    ) -> None:
+        comm = world() if mpi is None else adopted(mpi)
+        if job_size() > 1:  # importing the package sees to it only under the launchers it knows
             abort_on_uncaught_errors()
         if (other := roll_call(comm, "Simulation()", (given, threads))) is not None:
             Console(comm).warn(discord("Simulation()", other))
@@ -140,22 +189,85 @@ class Simulation:
         driver.note_crossings(snapshot)
         return gather_frame(snapshot, driver.case, driver.comm, number)
 
-    def set(self, name: str, value: ArrayLike, ids: ArrayLike | None = None) -> None:
-        """Change a property of the polygons with these ids, or of all in the order of `frame()`.
+    def measure(self) -> dict[str, float]:
+        """The row that log.csv would have for the present state. It gathers no polygons."""
+        driver = self._driver
+        driver.agreed("measure()")
+        return measure(driver.engine.snapshot(), driver.case, driver.comm)
 
-        `value` is one value, or one for each polygon. Under mpirun, rank 0's arguments count.
+    def set(self, name: str, value: Any, ids: ArrayLike | None = None) -> None:
+        """Change a value of polygons, or a key of the whole case, dotted as for `--set`.
+
+        For polygons, `value` is one value, or one for each of `ids`, which by default are all in
+        the order of `frame()`. Under mpirun, rank 0's arguments count.
         """
         self._driver.differ("set()", (name, value, ids))
         engine, comm, case = self._driver.engine, self._driver.comm, self._driver.case
-        if comm.broadcast(ids is None):
-            ids = engine.ids()
+        name, has_ids = comm.broadcast((name, ids is not None))
+        if top_key(name) and not values.polygon_value_named(name, case):
+            if has_ids:
+                raise InputError(f"set({name!r}): is a key of the whole case, so it takes no ids")
+            self._set_key(name, comm.broadcast(value))
+            return
+        ids = ids if has_ids else engine.ids()
         chosen, changes = comm.on_first(
             lambda: values.changes_for(name, value, np.asarray(ids), case, engine.step)
         )
-        if len(chosen) and "type" not in changes and np.isin(chosen, engine.rigid_ids()).all():
+        is_material = "type" not in changes and name not in case.extra_names
+        if len(chosen) and is_material and np.isin(chosen, engine.rigid_ids()).all():
             self._driver.console.warn(f"set({name!r}): has no effect on rigid polygons")
-        for field, column in changes.items():
-            engine.set_values(field, chosen, column)
+        engine.set_values(chosen, changes)
+
+    def _set_key(self, key: str, value: object) -> None:
+        driver = self._driver
+        case = with_change(driver.case, key, value)
+        changes = {name: old for name, old in case.changes.items() if name != key}
+        if driver.in_callback:  # a resumed script will not come by here again
+            changes[key] = value
+        driver.change_case(dataclasses.replace(case, changes=changes), f"set({key!r})")
+
+    def add(
+        self,
+        outlines: Iterable[ArrayLike],
+        type: ArrayLike | None = None,
+        phase: ArrayLike = -1,
+        *,
+        rigid: bool = False,
+    ) -> np.ndarray:
+        """Add polygons at rest, one for each (vertices, 2) array. Returns their ids."""
+        driver = self._driver
+        outlines = list(outlines) if isinstance(outlines, Iterable) else outlines
+        driver.differ("add()", (outlines, type, phase, rigid))
+        parts, kind = [], 0 if type is None else type
+        with driver.comm.agreeing():
+            if driver.comm.rank == 0:
+                parts = values.outlines_from_arrays(outlines, phase, kind, driver.case, "add")
+        return add_outlines(driver, parts, bool(rigid))
+
+    def remove(self, ids: ArrayLike) -> None:
+        """Take these polygons out."""
+        (ids,) = self._driver.agreed("remove()", np.asarray(ids))
+        self._driver.engine.remove(values.checked_ids(ids, "remove"))
+
+    def divide(self, ids: ArrayLike, angle: ArrayLike | None = None) -> None:
+        """Divide these polygons now.
+
+        `angle`, one or one for each, is the direction in which the daughters lie apart, in radians
+        from the x axis. By default that is the long axis.
+        """
+        driver = self._driver
+        ids, angle = driver.agreed("divide()", np.asarray(ids), angle)
+        chosen = values.checked_ids(ids, "divide")
+        angles = values.one_number_each(np.nan if angle is None else angle, len(chosen), "divide")
+        if angle is not None and not np.isfinite(angles).all():
+            raise InputError("divide: every angle must be finite")
+        if len(walls := np.intersect1d(chosen, driver.engine.rigid_ids())):
+            raise InputError(f"divide: polygon {walls[0]} is rigid")
+        if len(whole := driver.engine.divide(chosen, angles)):
+            driver.console.warn(
+                f"divide: {counted(len(whole), 'polygon')} stayed whole, such as {whole[0]}: a "
+                "division needs 6 vertices, and room for a gap of h"
+            )
 
     def add_force(
         self,
@@ -170,17 +282,35 @@ class Simulation:
         It is compiled with Numba. A string names a builtin force. `types` limits it to polygons
         of those types, and `parameters` go to the function's further arguments.
         """
-        from polyhoop_mpi._user.case_forces import with_force
+        self._add_function("add_force", function, types, parameters, 0)
 
-        self._driver.require_idle("add_force")  # a resumed run would not know of it
-        self._driver.differ("add_force()", (function, types, parameters))
-        types, parameters = self._driver.comm.broadcast((types, parameters))
+    def add_rule(
+        self,
+        function: Callable[..., Any],
+        /,
+        every: int = RULE_INTERVAL,
+        types: str | Sequence[str] | None = None,
+        **parameters: float,
+    ) -> None:
+        """Call `function(cell, time, dt, ...)` for each polygon, every so many steps.
+
+        It is compiled with Numba. `types` and `parameters` are as for `add_force`.
+        """
+        self._add_function("add_rule", function, types, parameters, _whole(every, "every", 1))
+
+    def _add_function(
+        self, call: str, function: Any, types: Any, parameters: dict[str, float], every: int
+    ) -> None:
+        driver = self._driver
+        driver.require_idle(call)  # a resumed run would not know of it
+        driver.differ(f"{call}()", (function, types, parameters, every))
+        types, parameters, every = driver.comm.broadcast((types, parameters, every))
         chosen = () if types is None else [types] if isinstance(types, str) else list(types)
         if types is not None and not chosen:
-            raise InputError("add_force: types is empty; leave it out to act on every type")
-        with self._driver.comm.agreeing():
-            case, force = with_force(self._driver.case, function, parameters, chosen)
-        self._driver.add_force(case, force)
+            raise InputError(f"{call}: types is empty; leave it out to act on every type")
+        with driver.comm.agreeing():
+            case, compiled = with_function(driver.case, function, parameters, chosen, every)
+        driver.add_function(case, compiled)
 
     def add_callback(self, function: Callable[[Self], object], every: int | None = None) -> None:
         """Call `function(simulation)` after each step whose number is a multiple of `every`.
@@ -193,6 +323,8 @@ class Simulation:
         period = self._driver.case.steps_per_frame if every is None else _whole(every, "every", 1)
         me = weakref.ref(self)  # a cycle would keep its arrays, which the collector cannot see
         self._driver.callbacks.append(Callback(period, lambda: function(cast(Self, me()))))
+        case, name = self._driver.case, getattr(function, "__name__", type(function).__name__)
+        self._driver.case = dataclasses.replace(case, callbacks=(*case.callbacks, str(name)))
 
     def run(
         self,
@@ -254,14 +386,9 @@ class Simulation:
         return self.frame()._repr_png_() if self._driver.comm.size == 1 else None
 
 
-def _path_of(source: object) -> Path | None:
+def _stored(source: object) -> Path | MemoryFrame | None:
     if isinstance(source, Frame):
-        if source.path is None:
-            raise InputError(
-                "Simulation: this frame is in no file; use one of a Run, or start from its "
-                "shapes with Simulation.from_arrays(frame.outlines)"
-            )
-        return source.path
+        return source._in_memory or source.path
     if source is not None and not isinstance(source, str | os.PathLike):
         raise InputError(
             f"Simulation: needs a path or a Frame, not a {type(source).__name__}; parameters are "

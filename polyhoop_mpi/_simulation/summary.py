@@ -45,7 +45,8 @@ def closing_table(summary: dict[str, Any]) -> str:
         f"{'across ranks':<24}{'min':>12}{'mean':>12}{'max':>12}",
     ]
     for name, times in summary["phase_seconds"].items():
-        lines.append(_row(f"{name} (s)", times, ".2f"))
+        if any(times) or name not in ("rules", "chemicals"):
+            lines.append(_row(f"{name} (s)", times, ".2f"))
     if summary["ranks"] > 1:
         lines.append(_row("owned vertices", summary["owned_vertices"], ",.0f"))
         lines.append(_row("ghost vertices", summary["ghost_vertices"], ",.0f"))

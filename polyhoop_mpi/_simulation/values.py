@@ -1,28 +1,26 @@
 """Checking the arrays that a script hands in: outlines, and values for each polygon."""
 
 from collections.abc import Iterable
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._case.changing import FIXED
 from polyhoop_mpi._case.entry import fold, suggestion
-from polyhoop_mpi._case.growth import draw_growth
 from polyhoop_mpi._case.parameters import ALIASES, INVERSE_OF_Q, PARAMETERS
+from polyhoop_mpi._case.polygon_values import SETTABLE, settable, values_of_types, within_range
 from polyhoop_mpi._case.scalars import check_values, parameter_named
 from polyhoop_mpi._case.type_names import type_indices
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._state.ensemble import Outlines, parts
-from polyhoop_mpi._state.fields import MATERIAL, POLYGON
 from polyhoop_mpi._state.tidying import tidy
-
-SETTABLE = ("type", "target_area", "polarity", "alpha", "A_max", *MATERIAL)
 
 
 def outlines_from_arrays(
-    arrays: Iterable[ArrayLike], phase: ArrayLike, types: ArrayLike | None, case: Case
+    arrays: Iterable[ArrayLike], phase: ArrayLike, types: ArrayLike | None, case: Case, place: str
 ) -> list[Outlines]:
-    place = "from_arrays"
     if not isinstance(arrays, Iterable):
         raise InputError(f"{place}: needs a list of outlines, not {arrays!r}")
     shapes = [_numbers(array, f"{place}: outline {i}") for i, array in enumerate(arrays)]
@@ -61,42 +59,48 @@ def changes_for(
     """The ids, and the new value of each field for each of them."""
     place = f"set({name!r})"
     is_inverse = fold(str(name)) == fold(INVERSE_OF_Q)
-    name = _settable(name, place)
+    name, ids = polygon_value_named(name, case) or _refuse(name, case), checked_ids(ids, place)
+    if name == "type":
+        types = _one_each(type_indices(values, case, place), len(ids), place)
+        return ids, values_of_types(ids, types, case, step)
+    numbers = one_number_each(values, len(ids), place)
+    if is_inverse:
+        check_values(name, numbers, place)
+        numbers = 1 / numbers
+    if name in PARAMETERS and name in SETTABLE:
+        check_values(name, numbers, place)
+    allowed, wanted = within_range(name, numbers, case)
+    if not allowed.all():
+        raise InputError(f"{place}: every value must be {wanted}")
+    return ids, {name: numbers}
+
+
+def checked_ids(ids: ArrayLike, place: str) -> np.ndarray:
     ids = np.atleast_1d(ids)
     if ids.ndim != 1 or (len(ids) and ids.dtype.kind not in "iu"):
         raise InputError(
             f"{place}: ids must be a list of whole numbers, such as frame['id'][mask], "
             f"not {ids.dtype} of the shape {ids.shape}"
         )
-    ids = ids.astype(np.int64)
     if len(np.unique(ids)) < len(ids):
         raise InputError(f"{place}: ids holds an id twice")
-    if name == "type":
-        types = _one_each(type_indices(values, case, place), len(ids), place)
-        return ids, _changes_of_type(ids, types, case, step)
-    numbers = _one_each(_numbers(values, place), len(ids), place)
-    if is_inverse:
-        check_values(name, numbers, place)
-        numbers = 1 / numbers
-    if name not in ("target_area", "polarity"):
-        check_values(name, numbers, place)
-    elif not np.isfinite(numbers).all():
-        raise InputError(f"{place}: every value must be finite")
-    elif name == "target_area" and (numbers <= 0).any():
-        raise InputError(f"{place}: every value must be above 0")
-    return ids, {name: numbers}
+    return ids.astype(np.int64)
 
 
-def _settable(spelling: object, place: str) -> str:
+def one_number_each(values: ArrayLike, count: int, place: str) -> np.ndarray:
+    return _one_each(_numbers(values, place), count, place)
+
+
+def polygon_value_named(spelling: object, case: Case) -> str | None:
+    if spelling in settable(case):
+        return str(spelling)
     name = parameter_named(spelling) or {fold(n): n for n in SETTABLE}.get(fold(str(spelling)))
-    if name is None:
-        raise InputError(f"{place}: cannot be set; {suggestion(str(spelling), SETTABLE, ALIASES)}")
-    if name not in SETTABLE:
-        raise InputError(
-            f"{place}: {name} is a key of the whole case, not a property of a polygon; give it "
-            f"when the simulation is built, as in Simulation(frame, {name}=...)"
-        )
-    return name
+    return name if name in SETTABLE else None
+
+
+def _refuse(spelling: object, case: Case) -> NoReturn:
+    hint = suggestion(str(spelling), [*settable(case), *PARAMETERS], ALIASES)
+    raise InputError(f"set({spelling!r}): cannot be set; {hint}")
 
 
 def refuse_parameter_as_attribute(name: str, value: object, case: Case) -> None:
@@ -108,22 +112,15 @@ def refuse_parameter_as_attribute(name: str, value: object, case: Case) -> None:
     present = getattr(case, key, None)
     if value == getattr(present, "mean", present):
         return
-    remedy = f"sim.set({key!r}, ...)" if key in SETTABLE else f"Simulation(..., {key}=...)"
+    remedy = (
+        f"sim.set({key!r}, ...)"
+        if key not in ("threads", *FIXED)
+        else f"Simulation(..., {key}=...)"
+    )
     raise InputError(
         f"sim.{name} = {value} would not change the parameter {key}; use {remedy}, or another "
         "name for an attribute of your own"
     )
-
-
-def _changes_of_type(
-    ids: np.ndarray, types: np.ndarray, case: Case, step: int
-) -> dict[str, np.ndarray]:
-    """A polygon takes on all that its new type sets, as if it had just been born."""
-    polygons = np.zeros(len(ids), POLYGON)
-    polygons["id"], polygons["type"] = ids, types
-    draw_growth(polygons, case, step)
-    changes = {name: np.array(case.by_type(name))[types] for name in MATERIAL}
-    return changes | {name: polygons[name].copy() for name in ("type", "alpha", "A_max")}
 
 
 def _numbers(values: ArrayLike, place: str) -> np.ndarray:

@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._case.reader import load_case
 from polyhoop_mpi._engine.engine import Engine
 from polyhoop_mpi._engine.setup import create_world
@@ -23,10 +24,20 @@ def load_kernels() -> None:
     centroids(create_world(case, 0), np.zeros(0, np.int64))
     uniforms(0, nothing, 0, Purpose.ALPHA)
 
+    _take_a_step(case)
+    load_topology_kernels()
+
+
+@functools.cache
+def load_chemistry_kernels() -> None:
+    grid = {"x": [0, 1], "y": [0, 1], "spacing": 0.25, "every": 1}
+    _take_a_step(load_case(None, {"grid": grid, "chemicals": {"c": {"D": 1}}}))
+
+
+def _take_a_step(case: Case) -> None:
     corners = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
     triangle = populate(Outlines(corners, np.array([3]), np.array([0]), np.array([1])), case, 1)
     engine = Engine(case, serial(), 1, lambda: iter([triangle]))
     engine.advance(1)
     engine.snapshot().vertices(slice(None))
     engine.close()
-    load_topology_kernels()

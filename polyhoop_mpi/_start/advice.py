@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._case.tables import OF_WALLS
 from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._start.capacity import refined_sizes
 from polyhoop_mpi._state import geometry
@@ -59,20 +60,31 @@ def advise(source: Source, case: Case, comm: Communicator) -> list[str]:
             f"{_CAUSES[longest.argmin()]}, this ensemble needs a dt well below {longest.min():.2g}"
         )
     for i, cell_type in enumerate(case.types):
+        if i and not present[i] and case.rules:
+            continue  # a rule may assign it
         if i and not present[i]:
             warnings.append(
                 f"{case.place(f'types.{cell_type.name}')}: no polygon has the type "
                 f"{cell_type.name!r}; assign it by fraction, count, region or index"
             )
-        elif cell_type.values and not moving[i]:
+        elif (idle := [key for key in cell_type.values if key in OF_WALLS]) and moving[
+            i
+        ] == present[i]:
+            warnings.append(
+                f"{case.place(f'types.{cell_type.name}')}: no rigid polygon has the type "
+                f"{cell_type.name!r}, so its {', '.join(idle)} will have no effect"
+            )
+        elif (idle := [key for key in cell_type.values if key not in OF_WALLS]) and not moving[i]:
             warnings.append(
                 f"{case.place(f'types.{cell_type.name}')}: only rigid polygons have the type "
-                f"{cell_type.name!r}, so its {', '.join(cell_type.values)} will have no effect"
+                f"{cell_type.name!r}, so its {', '.join(idle)} will have no effect"
             )
         elif collapsing[i] > _NOTABLE_SHARE * moving[i]:
             warnings.append(_collapse(case, i, f"{collapsing[i]} of the {moving[i]} polygons"))
         elif doomed[i] > _NOTABLE_SHARE * moving[i]:
             warnings.append(_collapse(case, i, "the daughters of dividing polygons"))
+    if (any(case.wall_velocity) or case.wall_rotation) and moving.sum() == present.sum():
+        warnings.append(f"{case.place('wall_velocity')}: there is no rigid polygon to move or turn")
     if len(warnings) > _MOST_WARNINGS:
         warnings[_MOST_WARNINGS:] = [f"and {len(warnings) - _MOST_WARNINGS:,} more of the kind"]
     return warnings

@@ -1,4 +1,4 @@
-"""The examples that ship with the package. Each is one case file, with its description on top."""
+"""The examples that ship with the package. Each is a case file, and what that names."""
 
 from pathlib import Path
 
@@ -9,7 +9,8 @@ FOLDER = Path(__file__).with_name("examples")
 # The paper's systems in the order of its figures, then our own.
 NAMES = (
     *("tissue", "migration", "vesicles", "floppy", "bands", "foam", "emulsion", "hourglass"),
-    *("organ", "growth", "honeycomb", "sorting", "motile"),
+    *("organ", "growth", "honeycomb", "sorting", "motile", "jamming", "shear", "compression"),
+    *("morphogen", "inhibition", "wound", "coarsening", "segmentation"),
 )
 
 
@@ -28,17 +29,19 @@ def examples() -> dict[str, str]:
 
 
 def write_example(name: str, folder: Path | str) -> Path:
-    """Write an example as `folder`/case.toml, never over an existing one, and return that path."""
-    content = example_path(name).read_bytes()
-    target = Path(folder) / "case.toml"
+    """Write an example as `folder`/case.toml, with its other files, never over existing ones."""
+    case, folder = example_path(name), Path(folder)
+    files = {folder / "case.toml": case} | {folder / p.name: p for p in FOLDER.glob(f"{name}_*")}
+    target = folder / "case.toml"
     try:
-        if target.parent.exists() and not target.parent.is_dir():
-            raise InputError(f"{target.parent}: is a file, not a folder")
-        target.parent.mkdir(parents=True, exist_ok=True)
-        with target.open("xb") as file:
-            file.write(content)
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"{folder}: is a file, not a folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        for target in sorted(files, key=lambda path: not path.exists()):  # refuse before writing
+            with target.open("xb") as file:
+                file.write(files[target].read_bytes())
     except FileExistsError:
         raise InputError(f"{target}: exists already; move it, or name another folder") from None
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror}") from None
-    return target
+    return folder / "case.toml"

@@ -1,39 +1,31 @@
-"""Where a simulation starts: its case, and the polygons that the case names."""
+"""Where a simulation starts: its case, and the kind of input that the case names."""
 
 import dataclasses
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import chain
 from pathlib import Path
 from typing import Literal
 
+import numpy as np
+
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._case.reader import load_case, read_case_file
+from polyhoop_mpi._case.tables import UserFunction
 from polyhoop_mpi._disk.files import refresh
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io.frames import names
-from polyhoop_mpi._io.frames.restart import frame_source, read_header
-from polyhoop_mpi._io.off.decimals import load_number_kernel
-from polyhoop_mpi._parallel.communicator import Communicator, serial
-from polyhoop_mpi._start.capacity import require_room
+from polyhoop_mpi._io.frames.reading import MemoryFrame, StoredFrame
+from polyhoop_mpi._io.frames.restart import read_header
 from polyhoop_mpi._start.catalog import example_path
-from polyhoop_mpi._start.generators.generate import default_cell, generate
-from polyhoop_mpi._start.off_input import read_off
-from polyhoop_mpi._start.overlaps import Edge, common_edge, describe_common_edge
-from polyhoop_mpi._start.populate import candidates_of, populate
-from polyhoop_mpi._start.sources import adopted_source, starting_source
-from polyhoop_mpi._state.ensemble import Outlines, Source
-from polyhoop_mpi._state.tidying import tidy
+from polyhoop_mpi._start.images.pixels import IMAGE_SUFFIXES, SIGNATURES
+from polyhoop_mpi._state.ensemble import Outlines
 
-Kind = Literal["case", "outlines", "frame"]
+Kind = Literal["case", "outlines", "frame", "image"]
 _KINDS: dict[str, Kind] = {".toml": "case", ".off": "outlines", names.SUFFIX: "frame"}
+_KINDS |= dict.fromkeys(IMAGE_SUFFIXES, "image")
 _OFF_START = re.compile(rb"(?:\s|#[^\n]*\n)*+(?:[A-Z]{0,4}OFF\b|[0-9])")
-_SMALL_PACKING = [
-    {"kind": "circles", "name": "room", "radius": 3},
-    {"kind": "packing", "inside": "room", "count": 2, "radius": 0.5},
-]
 
 
 @dataclass(frozen=True)
@@ -42,9 +34,13 @@ class Origin:
     label: str | None = None  # where the case came from, if not from defaults and settings alone
     warnings: tuple[str, ...] = ()
     arrays: tuple[list[Outlines], int] | None = None  # this rank's share, and the number in all
+    labels: np.ndarray | None = None  # an image, on rank 0
+    frame: MemoryFrame | None = None
 
     def describe_input(self) -> str:
         parts = ["arrays"] if self.arrays else [shown(self.case.input)] if self.case.input else []
+        if self.labels is not None or self.frame:
+            parts = [str(self.frame or "an array of labels")]
         if kinds := dict.fromkeys(table["kind"] for table in self.case.generate):
             parts.append(f"generated ({', '.join(kinds)})")
         return " and ".join(parts) or "one cell, a regular 40-gon of radius 1"
@@ -71,21 +67,32 @@ def from_path(path: Path | None, overrides: Mapping[str, object]) -> Origin:
     if any(key.strip().lower() == "input" for key in overrides):
         raise InputError(f"{path}: is the input already, so `input` cannot be set too")
     overrides = {**overrides, "input": path.absolute()}
-    if kind == "outlines":
+    if kind != "frame":
         return Origin(load_case(None, overrides))
-    stored = read_header(path).case
+    return from_frame(path, overrides)
+
+
+def from_frame(frame: StoredFrame, overrides: Mapping[str, object]) -> Origin:
+    stored = read_header(frame).case
     base = dataclasses.replace(
-        without_code(stored), input=None, scale=1.0, generate=(), max_polygons=0
+        without_code(stored), input=None, scale=1.0, separate=False, image={}
     )
-    case = load_case(None, overrides, base)
-    kept = [force.function for force in case.forces]
+    case = load_case(None, overrides, dataclasses.replace(base, generate=(), max_polygons=0))
+    if isinstance(frame, MemoryFrame) and case.input:
+        raise InputError("Simulation: the frame is the input, so `input` cannot be set too")
     warnings = tuple(
-        f"{path} was made with the force {force.function!r}, which is left out, since a frame "
-        "never runs code; to keep it, name it and this frame in a case file"
-        for force in stored.forces
-        if not force.builtin and force.function not in kept
+        f"{frame} was made with the {lost.kind} {lost.function!r}, which is left out, since a "
+        "frame never runs code; to keep it, name it and this frame in a case file, or add it again"
+        for lost in _left_out(stored, case)
     )
-    return Origin(case, f"stored in {path}", warnings)
+    in_memory = frame if isinstance(frame, MemoryFrame) else None
+    return Origin(case, f"stored in {frame}", warnings, frame=in_memory)
+
+
+def _left_out(stored: Case, case: Case) -> list[UserFunction]:
+    kept = [(each.kind, each.function) for each in (*case.forces, *case.rules)]
+    own = (each for each in (*stored.forces, *stored.rules) if not each.builtin)
+    return [each for each in own if (each.kind, each.function) not in kept]
 
 
 def from_run_folder(folder: Path, overrides: Mapping[str, object]) -> Origin | None:
@@ -101,20 +108,24 @@ def from_run_folder(folder: Path, overrides: Mapping[str, object]) -> Origin | N
         except InputError:
             continue  # opening the folder reports it
         case = load_case(None, overrides, without_code(stored))
-        for force in stored.forces:
-            if not force.builtin and force.function not in [f.function for f in case.forces]:
-                remedy = "name its case file too" if force.file else "run its Python script again"
-                raise InputError(
-                    f"{path}: this run uses the force {force.function!r}, and a frame never runs "
-                    f"code; to resume, {remedy}"
-                )
+        for lost in _left_out(stored, case):
+            remedy = "name its case file too" if lost.file else "run its Python script again"
+            raise InputError(
+                f"{path}: this run uses the {lost.kind} {lost.function!r}, and a frame never runs "
+                f"code; to resume, {remedy}"
+            )
         return Origin(case, f"stored in {path}")
     return None
 
 
 def without_code(stored: Case) -> Case:
     """Frames are passed around as data, so no file that one names is ever run."""
-    return dataclasses.replace(stored, forces=tuple(f for f in stored.forces if f.builtin))
+    builtin = tuple(force for force in stored.forces if force.builtin)
+    return dataclasses.replace(stored, forces=builtin, rules=())
+
+
+def is_frame(path: Path | None) -> bool:
+    return path is not None and kind_of(path) == "frame"
 
 
 def kind_of(path: Path) -> Kind:
@@ -125,8 +136,8 @@ def kind_of(path: Path) -> Kind:
     try:
         if path.is_dir():
             raise InputError(
-                f"{path}: is a folder; name a case file, an OFF file or a frame, or go on with "
-                f"the run in it by --resume --out {path}"
+                f"{path}: is a folder; name a case file, an OFF file, an image or a frame, or "
+                f"go on with the run in it by --resume --out {path}"
             )
         if path.suffix.lower() in _KINDS or not path.is_file():
             return _KINDS.get(path.suffix.lower(), "case")
@@ -136,72 +147,7 @@ def kind_of(path: Path) -> Kind:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if start.startswith(b"\x89HDF"):
         return "frame"
+    if start.startswith(tuple(SIGNATURES)):
+        return "image"
     text = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")  # UTF-16, byte-order marks
     return "outlines" if _OFF_START.match(text) else "case"
-
-
-def build_source(origin: Origin, comm: Communicator) -> Source:
-    """Collective. Read or generate this rank's share of the starting state."""
-    case, kind = origin.case, None
-    with comm.agreeing():
-        kind = kind_of(case.input) if case.input else None
-    if case.scale != 1 and (kind == "frame" or not (kind or origin.arrays)):
-        raise InputError(
-            f"{case.place('scale')}: scale acts on an OFF file or on arrays, and this run starts "
-            f"from {'a frame' if kind else 'neither'}"
-        )
-    if case.input and kind == "frame":
-        source = _adopt_frame(case.input, case, comm)
-    else:
-        read, total = (
-            read_off(case.input, comm, case.rigid) if case.input else origin.arrays or ([], 0)
-        )
-        source = _fresh_source(read, total, case, comm)
-    require_room(source, case, comm, str(case.input or case.place("l_max")))
-    return source
-
-
-def _adopt_frame(path: Path, case: Case, comm: Communicator) -> Source:
-    if case.generate:
-        raise InputError(
-            f"{case.place('generate')}: a run that starts from a frame cannot generate polygons "
-            "too; export the frame as an OFF file, and use that as input"
-        )
-    source = frame_source(path, comm)
-    with comm.agreeing():
-        header = read_header(path)
-        stored = header.case
-    return adopted_source(source, stored, case, header.time, comm)
-
-
-def _fresh_source(read: Sequence[Outlines], total: int, case: Case, comm: Communicator) -> Source:
-    if not total and not case.generate:
-        read, total = [default_cell()] if comm.rank == 0 else [], 1
-    places = {0: str(case.input or "from_arrays")}
-    generated, count = generate(case, comm, total, places)
-
-    def parts() -> Iterator[Outlines]:
-        scaled = (dataclasses.replace(part, points=part.points * case.scale) for part in read)
-        return chain(scaled, generated())
-
-    def place_of(edge: Edge) -> str:
-        return places[max(first for first in places if first <= edge.polygon)]
-
-    is_checked = case.input and not count  # by its reader, which can name the lines
-    if not is_checked and (edges := common_edge(parts, case.rigid, comm)):
-        first, last = map(place_of, edges)
-        cause = describe_common_edge(*edges, f" ({first})" * (first != last))
-        raise InputError(f"{last}: {cause}")
-    return starting_source(parts, case, total + count, comm)
-
-
-def load_input_kernels(origin: Origin) -> None:
-    """Compile, or load, the kernels that make outlines and turn them into polygons."""
-    if origin.case.input:
-        load_number_kernel()
-    if origin.case.generate:
-        generate(load_case(None, {"generate": _SMALL_PACKING}), serial())
-    cell = default_cell()
-    case = load_case(None, {"alpha": {"law": "normal", "mean": 1, "std": 1}})
-    candidates_of(cell, case)
-    populate(tidy(cell.points, cell.sizes, cell.phase, cell.ids, str), case, 1)

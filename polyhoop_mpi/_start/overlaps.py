@@ -58,7 +58,8 @@ def describe_common_edge(first: Edge, last: Edge, other: str) -> str:
     whom = "itself" if first == last else f"polygon {first.polygon}{other}"
     return (
         f"polygon {last.polygon} shares the vertices ({x0:g}, {y0:g}) and ({x1:g}, {y1:g}), and "
-        f"the edge between them, with {whom}; leave a gap of h between outlines"
+        f"the edge between them, with {whom}; leave a gap of h between outlines, or for an "
+        "input set separate = true"
     )
 
 

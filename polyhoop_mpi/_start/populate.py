@@ -7,6 +7,7 @@ import numpy as np
 
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._case.growth import draw_growth
+from polyhoop_mpi._case.polygon_values import starting_extras
 from polyhoop_mpi._start.assignment import CANDIDATE, UNASSIGNED, assign_types
 from polyhoop_mpi._state import geometry
 from polyhoop_mpi._state.ensemble import Ensemble, Outlines, offsets_of
@@ -27,10 +28,11 @@ def populate(outlines: Outlines, case: Case, total: int) -> Ensemble:
     draw_growth(polygons, case, 0)
     polygons["polarity"] = 2 * math.pi * uniforms(case.seed, outlines.ids, 0, Purpose.POLARITY)
     polygons["mother"] = NO_POLYGON
+    polygons["label"] = 0 if outlines.label is None else outlines.label
     vertices = np.zeros(len(points), VERTEX)
     vertices["position"] = points
     vertices["rest_length"] = geometry.edge_lengths(points, offsets)
-    return Ensemble(polygons, vertices)
+    return Ensemble(polygons, vertices, starting_extras(case)[polygons["type"]])
 
 
 def adopt(
@@ -68,7 +70,21 @@ def adopt(
     ensemble.vertices["velocity"][np.repeat(polygons["rigid"] == 1, polygons["size"])] = 0
     polygons["birth_time"] -= time
     polygons["age_origin"] -= time
-    return ensemble
+    return Ensemble(
+        polygons, ensemble.vertices, _adopted_extras(ensemble, old_types, old_case, new_case)
+    )
+
+
+def _adopted_extras(ensemble: Ensemble, old_types: np.ndarray, old: Case, new: Case) -> np.ndarray:
+    """Each goes on by its name, unless the new case changes what it starts from."""
+    extras = starting_extras(new)[ensemble.polygons["type"]]
+    before = starting_extras(old)[old_types]
+    for column, name in enumerate(new.extra_names):
+        if name in old.extra_names:
+            former = old.extra_names.index(name)
+            kept = extras[:, column] == before[:, former]
+            extras[kept, column] = ensemble.extras[kept, former]
+    return extras
 
 
 def type_mapping(old_case: Case, new_case: Case) -> np.ndarray:

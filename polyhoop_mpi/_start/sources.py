@@ -85,7 +85,7 @@ def adopted_source(
 
 def _copies(source: Source) -> Iterator[Ensemble]:
     """A source may yield the same arrays each time, and adopting changes them."""
-    return (Ensemble(part.polygons.copy(), part.vertices.copy()) for part in source())
+    return (part.take(slice(None)) for part in source())
 
 
 def _assign(

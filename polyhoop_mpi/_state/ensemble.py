@@ -1,7 +1,8 @@
 """Polygons as packed arrays: how they pass between files, ranks and the engine."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,7 @@ class Outlines:
     phase: np.ndarray  # +1 or -1
     rigid: np.ndarray | None = None  # in addition to the case's first `rigid` polygons
     type: np.ndarray | None = None  # index into the case's types; -1 leaves it to their rules
+    label: np.ndarray | None = None  # in an image
 
 
 @dataclass
@@ -52,14 +54,36 @@ class Ensemble:
 
     polygons: np.ndarray  # of POLYGON
     vertices: np.ndarray  # of VERTEX, outline after outline
+    # (polygons, columns): the variables and chemicals that `Case.extra_names` lists.
+    extras: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+
+    def __post_init__(self) -> None:
+        if not self.extras.shape[1]:
+            self.extras = np.zeros((len(self.polygons), 0))
 
     @classmethod
     def join(cls, pieces: Sequence["Ensemble"]) -> "Ensemble":
-        if not pieces:
+        if not (pieces := [piece for piece in pieces if len(piece)]):
             return cls(np.zeros(0, POLYGON), np.zeros(0, VERTEX))
         return cls(
             np.concatenate([piece.polygons for piece in pieces], dtype=POLYGON),
             np.concatenate([piece.vertices for piece in pieces], dtype=VERTEX),
+            np.concatenate([piece.extras for piece in pieces]),
+        )
+
+    def packed(self) -> np.ndarray:
+        """As one message of bytes."""
+        counts = np.array([len(self), len(self.vertices), self.extras.shape[1]], np.int64)
+        arrays = counts, self.polygons, self.vertices, self.extras
+        return np.concatenate([np.ascontiguousarray(a).reshape(-1).view(np.uint8) for a in arrays])
+
+    @classmethod
+    def unpacked(cls, message: np.ndarray) -> "Ensemble":
+        polygons, vertices, columns = message[:24].view(np.int64).tolist()
+        ends = np.cumsum([24, polygons * POLYGON.itemsize, vertices * VERTEX.itemsize])
+        _, first, second, third = np.split(message, ends)
+        return cls(
+            first.view(POLYGON), second.view(VERTEX), third.view("f8").reshape(polygons, columns)
         )
 
     @property
@@ -73,12 +97,21 @@ class Ensemble:
         """A copy of the chosen polygons."""
         rows = np.arange(len(self))[chosen]
         polygons = self.polygons[rows]
-        return Ensemble(polygons, self.vertices[ranges(self.offsets[rows], polygons["size"])])
+        vertices = self.vertices[ranges(self.offsets[rows], polygons["size"])]
+        return Ensemble(polygons, vertices, self.extras[rows])
 
 
 # This rank's share of the starting state, in parts. Which rank yields which polygon is free.
 # It is called twice (to place the strips, then to fill them) and must not communicate.
 Source = Callable[[], Iterator[Ensemble]]
+
+
+class Slab(NamedTuple):
+    """A rank's rows of a chemical's grid."""
+
+    values: np.ndarray
+    first_row: int
+    rows_in_all: int
 
 
 @dataclass
@@ -88,10 +121,13 @@ class Snapshot:
     step: int
     time: float
     polygons: np.ndarray  # of POLYGON
-    # One value a polygon: perimeter, neighbors, age, rank, pressure, shape_index, centroid (n, 2).
-    derived: dict[str, np.ndarray]
+    derived: dict[str, np.ndarray]  # the DERIVED arrays and the extras, with a row for each polygon
     vertices: Callable[[slice], np.ndarray]  # the VERTEX rows of polygons[slice]
     contacts: np.ndarray  # (n, 2) ids of neighbours, smaller first; each pair on one rank only
     crossings: np.ndarray  # of CROSSING; each on one rank only
     events: np.ndarray  # of EVENT, since they were last cleared; each on one rank only
     energy: dict[str, float]  # by term, of the whole ensemble; the same on all ranks
+    contact_lengths: np.ndarray  # row for row with `contacts`
+    # Numbers that describe the whole, in groups: "bulk", "box", "box_origin", "grid", "picture".
+    attributes: dict[str, dict[str, Any]] = field(default_factory=dict)
+    chemicals: dict[str, Slab] = field(default_factory=dict)

@@ -37,6 +37,14 @@ POLYGON_FIELDS = (
     Field("mother", "i8", "id of the polygon that it came from, or -1"),
     Field("birth_time", "f8", "time at which its id appeared"),
     Field("age_origin", "f8", "time at which its age was 0; one daughter keeps her mother's"),
+    Field("label", "i8", "its value, or its ancestor's, in the image that the run started from"),
+    Field("image", "i4", "how often it has crossed the periodic box, along x and y", (2,)),
+)
+
+# What frames work out for each polygon.
+DERIVED = (
+    *("perimeter", "neighbors", "age", "rank", "pressure", "shape_index", "centroid", "stress"),
+    *("contact_force", "contact_length", "free_fraction", "elongation", "orientation"),
 )
 
 VERTEX_FIELDS = (
@@ -59,6 +67,7 @@ class EventKind(IntEnum):
     REMOVAL = 1  # `id` vanished
     MERGER = 2  # `id` was absorbed by `other`
     SPLIT = 3  # `id` split off `other`, which lives on
+    ADDITION = 4  # `id` was added by a script
 
 
 EVENT = np.dtype([("step", "i8"), ("time", "f8"), ("kind", "i8"), ("id", "i8"), ("other", "i8")])

@@ -25,6 +25,8 @@ class Purpose(IntEnum):
     VERTEX_NOISE = 9
     TENSION_NOISE = 10
     GENERATOR = 11
+    ADDED_ID = 12
+    RULE = 13
 
 
 @inline

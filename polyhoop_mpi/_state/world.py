@@ -46,7 +46,10 @@ class Model(Part):
     has_friction = Number()
     force_limit = Number("f8")  # contact sums are exact for forces up to this
     rounder = Number("f8")  # (f + rounder) - rounder is a multiple of the force quantum
+    force_quantum = Number("f8")
     energy_quantum = Number("f8")
+    virial_quantum = Number("f8")
+    length_quantum = Number("f8")
     closing_limit = Number("f8")  # a contact that closes faster is jumped
     resolved_stride = Number("f8")  # remeshing and contacts keep up with this much in a step
     stride_limit = Number("f8")  # no vertex ever moves farther in a step

@@ -6,7 +6,7 @@ import dis
 import linecache
 import sys
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
@@ -108,6 +108,11 @@ def instructions(function: FunctionType) -> Iterator[tuple[dis.Instruction, str]
                 yield step, f"{code.co_filename}:{line or code.co_firstlineno}"
 
 
+def attributes_used(function: FunctionType) -> set[str]:
+    steps = (step for used in functions_used(function) for step, _ in instructions(used))
+    return {step.argval for step in steps if "_ATTR" in step.opname or "_METHOD" in step.opname}
+
+
 def nested_code(code: CodeType) -> Iterator[CodeType]:
     yield code
     for constant in code.co_consts:
@@ -126,7 +131,21 @@ def functions_used(function: FunctionType) -> list[FunctionType]:
     return found
 
 
-def jitted(function: FunctionType, decorate: Callable[[FunctionType], Any], tag: str) -> Any:
+def numbered(value: Any, type_names: Sequence[str]) -> Any:
+    """With each type's name replaced by its number, which is what compiled code sees."""
+    if isinstance(value, CodeType):
+        return value.replace(co_consts=numbered(value.co_consts, type_names))
+    if type(value) in (tuple, frozenset):
+        return type(value)(numbered(item, type_names) for item in value)
+    return type_names.index(value) if isinstance(value, str) and value in type_names else value
+
+
+def jitted(
+    function: FunctionType,
+    decorate: Callable[[FunctionType], Any],
+    tag: str,
+    type_names: Sequence[str],
+) -> Any:
     """Decorate a copy of the function, which calls such copies of the user's other functions.
 
     So helpers need no decorator, and the user's own objects stay as they were. `tag` keeps the
@@ -138,7 +157,8 @@ def jitted(function: FunctionType, decorate: Callable[[FunctionType], Any], tag:
         # Only what is used joins it, since compiled code lives on and would keep a whole script's
         # objects alive. Cached code names its module, which a later process must be able to import.
         names = {"__name__": __name__, "__builtins__": builtins}
-        copies[used] = FunctionType(used.__code__, names, None, used.__defaults__, cells)
+        code, defaults = numbered((used.__code__, used.__defaults__), type_names)
+        copies[used] = FunctionType(code, names, None, defaults, cells)
         copies[used].__qualname__ = f"{used.__name__}_{tag}"
     decorated = {used: decorate(copy) for used, copy in copies.items()}
     for used, copy in copies.items():
@@ -148,7 +168,7 @@ def jitted(function: FunctionType, decorate: Callable[[FunctionType], Any], tag:
                 value = ModuleType(value.__name__)  # gets only what is used, just below
             elif helper := plain_function(value):
                 value = decorated.get(helper, value)
-            names[name] = value
+            names[name] = value = numbered(value, type_names)
             module, _, attribute = name.rpartition(".")
             if module and not is_library(names[module]):
                 setattr(names[module], attribute, value)

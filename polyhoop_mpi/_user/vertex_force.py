@@ -1,87 +1,84 @@
 """A user's force on one vertex, compiled into the C function that the engine calls on a polygon."""
 
+import functools
 import math
-import uuid
-import warnings
 from collections import namedtuple
-from collections.abc import Callable, Mapping, Sequence
-from types import FunctionType
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core.ccallback import CFunc
-from numba.core.errors import NumbaWarning
 from numba.extending import intrinsic
 
-from polyhoop_mpi._compile.cache import compile_listeners, enable_cache
-from polyhoop_mpi._compile.jit import OPTIONS, inline
+from polyhoop_mpi._case.variables import PER_CHEMICAL, extra_names
+from polyhoop_mpi._compile.jit import inline
 from polyhoop_mpi._compile.lane_memory import as_points
 from polyhoop_mpi._state import geometry
 from polyhoop_mpi._state.fields import POLYGON
-from polyhoop_mpi._user import force_checks, user_code
-from polyhoop_mpi._user.digests import cache_key
+from polyhoop_mpi._user import code_checks, user_code
+from polyhoop_mpi._user.cell_view import READABLE_FIELDS, VECTOR, Vector
+from polyhoop_mpi._user.compiled_function import CompiledFunction, Names
 
-
-class Vector(NamedTuple):
-    x: float
-    y: float
-
-
-# A force sees a copy of the polygon's record, so that it cannot change the state.
-_FIELDS = tuple(name for name in POLYGON.names or () if name not in ("rigid", "age_origin"))
-Polygon = namedtuple("Polygon", [*_FIELDS, "age", "centroid"])  # type: ignore[misc]
-
-_VECTOR = numba.typeof(Vector(0.0, 0.0))
-_POLYGON = types.NamedTuple(
-    [*(numba.from_dtype(POLYGON[name]) for name in _FIELDS), types.float64, _VECTOR], Polygon
-)
 _DOUBLES = types.CPointer(types.float64)
-_SIGNATURE = types.void(_DOUBLES, _DOUBLES, _DOUBLES, types.voidptr, types.float64)
-_USER_OPTIONS = {
-    **OPTIONS,
-    "boundscheck": True,  # else a wrong index would read whatever happens to lie there
-    "forceinline": True,
-    "no_cpython_wrapper": True,
-    "no_cfunc_wrapper": True,
-}
+
+
+@functools.cache
+def polygon_type(variables: tuple[str, ...] = (), chemicals: tuple[str, ...] = ()) -> Any:
+    """Numba's type of what a force sees: a copy, so that it cannot change the state."""
+    members = {name: numba.from_dtype(POLYGON[name]) for name in READABLE_FIELDS}
+    members |= {"age": types.float64, "centroid": VECTOR}
+    members |= dict.fromkeys((*variables, *chemicals), types.float64)
+    if chemicals:
+        gradients = namedtuple("Gradients", chemicals)  # type: ignore[misc]
+        members["gradient"] = types.NamedUniTuple(VECTOR, len(chemicals), gradients)
+    return types.NamedTuple(list(members.values()), namedtuple("Polygon", members))
+
+
+_MOST_NOTED = 1024
 # The force that failed first (0 for none), and the arguments of that call.
 _FAILURE = np.dtype(
-    [("force", "i8"), ("time", "f8"), ("vectors", "f8", 6), ("polygon", POLYGON)], align=True
+    [
+        ("force", "i8"),
+        ("time", "f8"),
+        ("vectors", "f8", 6),
+        ("polygon", POLYGON),
+        ("extras", "f8", _MOST_NOTED),
+    ],
+    align=True,
 )
 # Compiled code finds it by name, since an address could not be cached.
 _failure, _FAILURE_SYMBOL = np.zeros(1, _FAILURE), "polyhoop_force_failure"
 binding.add_symbol(_FAILURE_SYMBOL, _failure.ctypes.data)
-_loops: dict[str, Any] = {}  # so that no symbol is loaded twice
 
 
-class VertexForce:
-    """`address` is `void f(double* position, double* velocity, double* force, POLYGON*, double t)`.
+class VertexForce(CompiledFunction):
+    """`address` is that of `f(position, velocity, force, polygon, time, extras)`.
 
     It adds to `force`. If the user's function raises an error, or returns what is not finite, the
     force is NaN: the engine stops, and `failure` tells why.
     """
 
-    def __init__(
-        self,
-        function: FunctionType,
-        parameters: Mapping[str, float] = {},
-        polygon_types: Sequence[int] = (),
-        place: str = "",
-    ) -> None:
-        """It acts on the given types, or on all. `place` is where the parameters were set."""
-        place = place or user_code.place_of(function)
-        self._function = function
-        self._values = force_checks.parameter_values(function, parameters, place)
-        force_checks.check_code(function)
-        key = cache_key(function, (self._values, tuple(polygon_types)))
-        self._tag = tag = key or uuid.uuid4().hex
-        if tag not in _loops:
-            _loops[tag] = _compile(function, self._values, tuple(polygon_types), tag, bool(key))
-        self._loop = _loops[tag]
-        self.address: int = self._loop.address
+    kind = "force"
+    signature = (_DOUBLES, _DOUBLES, _DOUBLES, types.voidptr, types.float64, _DOUBLES)
+
+    @property
+    def _polygon_type(self) -> Any:
+        return polygon_type(self._names.variables, self._names.chemicals)
+
+    def _argument_types(self) -> tuple[Any, ...]:
+        return VECTOR, VECTOR, types.float64, self._polygon_type
+
+    def _known_attributes(self) -> Sequence[str]:
+        return self._polygon_type.fields
+
+    def _check_result(self, result: Any) -> None:
+        code_checks.check_result(self._function, result)
+
+    def _loop(self, compiled: Any) -> Callable[..., None]:
+        copy = _copier(self._polygon_type, self._names)
+        return _loop_over_vertices(compiled, self._values, self.types, _number(self._tag), copy)
 
     def failure(self) -> str | None:
         """A message, if the function has failed on this rank since it was last asked."""
@@ -93,10 +90,19 @@ class VertexForce:
             return None  # the run had blown up before the force saw it
         function, state, time = self._function, record["polygon"], record["time"]
         position, velocity, centroid = (Vector(*pair) for pair in record["vectors"].reshape(3, 2))
-        polygon = Polygon._make([*state[list(_FIELDS)], time - state["age_origin"], centroid])
+        names = extra_names(*self._names[1:])
+        extras = dict(zip(names, record["extras"].tolist(), strict=False))
+        own = [*state[list(READABLE_FIELDS)], time - state["age_origin"], centroid]
+        own += [extras.get(name, 0.0) for name in (*self._names.variables, *self._names.chemicals)]
+        if chemicals := self._names.chemicals:
+            pairs = (
+                Vector(*(extras.get(n + end, 0.0) for end in PER_CHEMICAL[1:3])) for n in chemicals
+            )
+            own.append(self._polygon_type.types[-1].instance_class._make(pairs))
+        polygon = self._polygon_type.instance_class._make(own)
         try:  # Python can name the line, which compiled code cannot
             with np.errstate(divide="raise", invalid="raise", over="raise"):
-                result = function(position, velocity, time, polygon, *self._values)
+                result = self._in_python()(position, velocity, time, polygon, *self._values)
             cause = f"{user_code.place_of(function)}: returned ({', '.join(map(str, result))})"
         except Exception as error:
             cause = user_code.describe_exception(error, function.__code__.co_filename)
@@ -110,48 +116,22 @@ def _number(tag: str) -> int:
     return int(tag[:15], 16) + 1
 
 
-def _compile(
-    function: FunctionType, values: tuple[Any, ...], chosen: tuple[int, ...], tag: str, cache: bool
-) -> Any:
-    compiled = user_code.jitted(function, numba.njit(**_USER_OPTIONS), tag)
-
-    def compile_alone(_kernel: str = "") -> None:
-        """Before the loop around it, whose errors would make no sense to the user."""
-        try:
-            own = map(numba.typeof, values)
-            compiled.compile((_VECTOR, _VECTOR, types.float64, _POLYGON, *own))
-        except Exception as error:  # Numba lets plain errors escape too, from code that it rejects
-            raise force_checks.compile_error(error, function, Polygon._fields) from None
-        force_checks.check_result(function, compiled.nopython_signatures[0].return_type)
-        compiled.disable_compile()
-
-    loop = _loop_over_vertices(compiled, values, chosen, _number(tag))
-    loop.__name__ = loop.__qualname__ = f"force_{tag}"
-    c_function = CFunc(loop, (_SIGNATURE.args, types.void), locals={}, options=dict(OPTIONS))
-    compile_listeners.append(compile_alone)  # called only if the cache does not hold the loop
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumbaWarning)
-            if cache:
-                enable_cache(c_function, loop)
-            else:
-                compile_alone()
-            c_function.compile()
-    finally:
-        compile_listeners.remove(compile_alone)
-    return c_function
-
-
 def _loop_over_vertices(
-    function: Any, values: tuple[Any, ...], chosen: tuple[int, ...], number: int
+    function: Any,
+    values: tuple[Any, ...],
+    chosen: tuple[int, ...],
+    number: int,
+    copier: tuple[Any, int],
 ) -> Callable[..., None]:
-    everyone, chosen = not chosen, chosen or (0,)
+    everyone, chosen, (copy, extra_count) = not chosen, chosen or (0,), copier
 
-    def loop(position: Any, velocity: Any, force: Any, pointer: Any, time: float) -> None:
+    def loop(
+        position: Any, velocity: Any, force: Any, pointer: Any, time: float, extras: Any
+    ) -> None:
         record = _record_at(pointer, POLYGON)
         if not (everyone or record.type in chosen):
             return
-        polygon = _copy(record, time - record.age_origin, _centroid(position, record.size))
+        polygon = copy(record, time - record.age_origin, _centroid(position, record.size), extras)
         for i in range(0, 2 * record.size, 2):
             r, v = Vector(position[i], position[i + 1]), Vector(velocity[i], velocity[i + 1])
             arguments = (r, v, time, polygon) + values  # noqa: RUF005 (Numba cannot unpack here)
@@ -172,6 +152,8 @@ def _loop_over_vertices(
                     vectors = (r.x, r.y, v.x, v.y, centroid.x, centroid.y)
                     for k in range(6):
                         note.vectors[k] = vectors[k]
+                    for k in range(extra_count):
+                        note.extras[k] = extras[k]
             force[i] += fx
             force[i + 1] += fy
 
@@ -201,13 +183,32 @@ def _record_at(_typing: Any, address: Any, dtype: Any) -> Any:
     return dtype.dtype(address, dtype), build
 
 
-@intrinsic
-def _copy(_typing: Any, record: Any, age: Any, centroid: Any) -> Any:
-    """A Polygon from a record. The compiler drops the fields that the force does not read."""
+def _copier(kind: Any, names: Names) -> tuple[Any, int]:
+    """An intrinsic that makes a Polygon, and how many extras a failure is to note.
 
-    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        getters = ((context.get_getattr(record, name), name) for name in _FIELDS)
-        fields = [get(context, builder, record, arguments[0], name) for get, name in getters]
-        return context.make_tuple(builder, _POLYGON, [*fields, *arguments[1:]])
+    The compiler drops the fields that the force does not read.
+    """
+    columns = extra_names(names.variables, names.chemicals)
 
-    return _POLYGON(record, age, centroid), build
+    @intrinsic
+    def copy(_typing: Any, record: Any, age: Any, centroid: Any, extras: Any) -> Any:
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            def extra(name: str) -> Any:
+                return builder.load(
+                    builder.gep(arguments[3], [ir.IntType(64)(columns.index(name))])
+                )
+
+            getters = ((context.get_getattr(record, name), name) for name in READABLE_FIELDS)
+            fields = [get(context, builder, record, arguments[0], name) for get, name in getters]
+            fields += [*arguments[1:3], *map(extra, (*names.variables, *names.chemicals))]
+            if names.chemicals:
+                pairs = (
+                    [extra(name + end) for end in PER_CHEMICAL[1:3]] for name in names.chemicals
+                )
+                gradients = [context.make_tuple(builder, VECTOR, pair) for pair in pairs]
+                fields.append(context.make_tuple(builder, kind.types[-1], gradients))
+            return context.make_tuple(builder, kind, fields)
+
+        return kind(record, age, centroid, extras), build
+
+    return copy, min(len(columns), _MOST_NOTED)

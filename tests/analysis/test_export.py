@@ -22,7 +22,7 @@ def test_the_polygon_table_keeps_every_digit(tmp_path, monkeypatch):
     ensemble.polygons["A_max"][2] = np.inf
     export(save(tmp_path, ensemble))
     polygons = np.sort(ensemble.polygons, order="id")
-    for name in set(polygons.dtype.names) - {"type"}:
+    for name in set(polygons.dtype.names) - {"type", "image"}:
         parse = float if polygons[name].dtype.kind == "f" else int
         column = [parse(text) for (text,) in table(tmp_path / "polygons.csv", name)]
         assert column == polygons[name].tolist()

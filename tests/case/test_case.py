@@ -103,9 +103,8 @@ def test_no_two_keys_are_spelled_alike():
 
 def row_of(key):
     default = key.default.mean if key.kind is Law else key.default
-    if isinstance(default, str):
-        return [f"`{key.name}`", default, "", "", "", key.meaning]
-    shown = "" if default is None else "pi" if default == math.pi else f"{default:g}"
+    plain = {None: "", math.pi: "pi", "auto": "auto", (0, 0): "[0, 0]"}
+    shown = plain.get(default) if default in plain else f"{default:g}"
     shown = str(default).lower() if key.kind is bool else shown
     allowed = "" if key.constraint is FINITE else key.constraint.text
     return [

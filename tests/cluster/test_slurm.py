@@ -67,6 +67,17 @@ def test_plain_mpi_and_then_conversion(slurm, submit, tmp_path, undisturbed):
     assert len(list((tmp_path / "my run").glob("*.vtp"))) == LAST_FRAME + 1
 
 
+def test_the_scaling_script_times_each_number_of_ranks(slurm, submit, tmp_path):
+    job = submit(
+        "scaling", CASE, options=["--ntasks=3"], env=MPICH | {"STEPS": 200, "EFFICIENCY": 0}
+    )
+    assert outcome(slurm, job) == ("COMPLETED", "0:0", 0)
+    (log,) = tmp_path.iterdir()
+    *rows, advice = log.read_text().splitlines()[-4:]
+    assert [row.split()[0] for row in rows] == ["1", "2", "3"] and rows[0].endswith("100%")
+    assert advice.startswith("Ask for --ntasks=3")
+
+
 def test_ranks_with_threads_on_open_mpi(slurm, submit, tmp_path, undisturbed):
     open_mpi(1)
     job = submit("threads", CASE, options=["--ntasks=2", "--cpus-per-task=2"], env=OPEN_MPI)

@@ -1,4 +1,4 @@
-"""Frames from real runs. The one in version1/ must never be written anew: users have such files."""
+"""Frames from real runs. Those in version*/ must never be written anew: users have such files."""
 
 import shutil
 from pathlib import Path
@@ -8,10 +8,12 @@ import pytest
 from launching import same_bits
 from samples import circle, load, shoelace
 
-from polyhoop_mpi import Frame, Simulation
+from polyhoop_mpi import Frame, Run, Simulation
+from polyhoop_mpi._cli.main import execute
 from polyhoop_mpi._io.frames.restart import read_events, read_header
 
 VERSION_1 = Path(__file__).parent / "version1" / "frame000001.vtkhdf"
+VERSION_2 = Path(__file__).parent / "version2" / "frame000001.vtkhdf"
 DAUGHTERS = [7889184273445886644, 7945072965281788089]
 
 
@@ -33,6 +35,21 @@ def test_a_version_1_frame_means_what_it_meant():
         (0, d, 1) for d in DAUGHTERS
     ]
     assert len(load(VERSION_1).vertices) == 85
+    assert frame.box is frame.contact_lengths is None and len(frame.table()["id"]) == 4
+
+
+def test_a_version_2_frame_means_what_it_meant(tmp_path):
+    """A row of two cells round a periodic axis, a belt below them, a variable and a chemical."""
+    frame = Frame(shutil.copy(VERSION_2, tmp_path))
+    assert (read_header(VERSION_2).version, frame.step) == (2, 205)
+    assert frame.box == {"x": [0, 2.04], "y": None, "strain": 0} and len(frame.crossings) == 0
+    assert frame["rigid"].tolist() == [0, 0, 1] and frame["mark"].tolist() == [3, 3, 3]
+    assert frame.contacts.tolist() == [[0, 1], [0, 2], [1, 2]] and frame.contact_lengths.min() > 0
+    assert frame.velocities[-1].tolist() == [2, 0] and frame.chemical("c").shape == (4, 4)
+    np.testing.assert_allclose(frame.chemical("c"), 1 + 5 * 0.02)
+    np.testing.assert_allclose(list(map(shoelace, frame.outlines)), frame["area"], rtol=1e-12)
+    assert execute(["--resume", "--frames", "2", "--out", str(tmp_path)]) == 0
+    np.testing.assert_allclose(Run(tmp_path)[-1].chemical("c"), 1 + 5 * 0.041)
 
 
 def test_a_run_resumes_from_a_version_1_frame(tmp_path):

@@ -187,7 +187,7 @@ def test_another_process_loads_each_force_from_the_cache_and_still_hears_of_fail
             total = np.zeros(2)
             call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_double)(force.address)
             call(*(array.ctypes.data for array in (zero, zero, total, polygon)), 0)
-            print(total[0], force._loop.cache_hits, "ZeroDivision" in str(force.failure()))
+            print(total[0], force._c_function.cache_hits, "ZeroDivision" in str(force.failure()))
     """
     command, env = [sys.executable, "-c", script], {"POLYHOOP_CACHE_DIR": tmp_path}
     assert run([*command, 0, 2], env=env).stdout == "nan 0 True\n0.5 0 False\n"

@@ -28,7 +28,7 @@ SHORTENED = {
 
 def test_the_catalog_lists_every_case_file_with_a_description():
     described = catalog.examples()
-    assert set(described) == {path.stem for path in catalog.FOLDER.iterdir()}
+    assert set(described) == {path.stem for path in catalog.FOLDER.glob("*.toml")}
     assert all(re.fullmatch(r"\w.{20,95}", line) for line in described.values())
 
 
@@ -48,6 +48,17 @@ def test_a_written_example_is_the_same_case_and_replaces_nothing(tmp_path):
     with pytest.raises(InputError, match="cannot be written"):
         catalog.write_example("bands", path / "below")
     assert path.read_text() == "edited"
+
+
+@pytest.mark.parametrize("name", ["wound", "segmentation"])
+def test_a_written_example_brings_its_other_files(tmp_path, name):
+    path = catalog.write_example(name, tmp_path)
+    case = Simulation(path, threads=1).frame().parameters
+    assert str(tmp_path) in (case["input"] or case["rules"][0]["file"])
+    path.unlink()
+    with pytest.raises(InputError, match="exists already"):
+        catalog.write_example(name, tmp_path)
+    assert not path.exists()
 
 
 def test_the_page_shows_every_example_and_option():
@@ -121,6 +132,13 @@ def test_cells_sort_only_by_differential_adhesion():
 def test_the_tissue_flows_only_with_propulsion():
     assert lasting_share(*first_and_last("motile", 4000)) < 0.75
     assert lasting_share(*first_and_last("motile", 4000, propulsion=0)) > 0.98
+
+
+def test_no_two_senders_touch_and_every_other_cell_touches_one():
+    _, frame = first_and_last("inhibition", 10_000)
+    senders = frame["type"][cell_contacts(frame)].sum(axis=1)
+    served = np.union1d(cell_contacts(frame)[senders == 1], np.flatnonzero(frame["type"]))
+    assert senders.max() == 1 and len(served) == len(frame)
 
 
 def test_the_case_on_the_page_makes_nested_drops(tmp_path):

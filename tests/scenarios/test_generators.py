@@ -253,3 +253,30 @@ def test_ranks_share_the_work_and_make_the_same_bits(monkeypatch):
     alone = made(*tables)
     for field in FIELDS:
         assert getattr(together, field).tobytes() == getattr(alone, field).tobytes()
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("inside", ["room", "periodic"])
+def test_a_large_packing_is_made_in_tiles_that_ranks_share(inside, monkeypatch):
+    from scipy.spatial import KDTree
+
+    from polyhoop_mpi._start.generators import packing
+
+    monkeypatch.setattr(packing, "MOST_IN_ONE_TILE", 1000)
+    monkeypatch.setattr(packing, "_CIRCLES_PER_TILE", 50)
+    filled, fill = [], packing._Tiles._fill
+    monkeypatch.setattr(packing._Tiles, "_fill", lambda s, k: filled.append(k) or fill(s, k))
+    room = {"kind": "circles", "name": "room", "radius": 95, "centers": [[96, 96]], "guide": True}
+    discs = {"kind": "packing", "inside": inside, "count": 12_000, "radius": 0.5, "spacing": 0.4}
+    case = load_case(None, {"generate": [room, discs], "periodic": {"x": [0, 192], "y": [0, 192]}})
+
+    def centres(comm):
+        own = [part.points.reshape(-1, 8, 2).mean(axis=1) for part in generate(case, comm)[0]()]
+        return comm.concatenate(np.concatenate(own))
+
+    together, share = centres(world()), len(filled)
+    np.testing.assert_array_equal(together, centres(serial()))
+    assert len(together) == 12_000 and share < 0.7 * (len(filled) - share)
+    assert not KDTree(together % 192, boxsize=192).query_pairs(1.0099)
+    counts = np.histogram2d(*together.T, bins=4, range=[[36, 156]] * 2)[0]
+    assert counts.std() < 0.05 * counts.mean()

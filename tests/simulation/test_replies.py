@@ -172,8 +172,8 @@ def test_set_takes_the_spellings_of_a_case_file():
     for name, value in (("gam", 5), ("Amax", 7), ("C", 0.5), ("TargetArea", 3)):
         sim.set(name, value)
     assert [sim.frame()[n][0] for n in ("gamma", "A_max", "Q", "target_area")] == [5, 7, 2, 3]
-    with pytest.raises(InputError, match="k_h is a key of the whole case"):
-        sim.set("k_h", 0)
+    with pytest.raises(InputError, match="is a key of the whole case"):
+        sim.set("k_h", 0, ids=[0])
 
 
 @pytest.mark.parametrize("outline", [2e-5 * SQUARE, circle(25)], ids=["metres", "pixels"])

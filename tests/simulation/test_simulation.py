@@ -82,7 +82,6 @@ def test_a_force_added_in_mid_run_drives_its_type_at_the_terminal_speed():
     [
         (lambda sim: Simulation(gama=1), "did you mean 'gamma'"),
         (lambda sim: Simulation({"gamma": 1}), "parameters are keywords"),
-        (lambda sim: Simulation(sim.frame()), "in no file"),
         (lambda sim: Simulation(threads=0.5), "threads must be a whole number"),
         (lambda sim: Simulation.from_arrays([]), "no outlines"),
         (lambda sim: Simulation.from_arrays(CIRCLE), "one array of the shape"),

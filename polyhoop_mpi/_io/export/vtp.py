@@ -1,4 +1,4 @@
-"""Frames as VTK's XML PolyData, for programs that do not read VTKHDF."""
+"""Frames as VTK's XML files: polygons for programs that do not read VTKHDF, and chemicals."""
 
 import base64
 import math
@@ -30,6 +30,7 @@ def convert(source: Path, comm: Communicator, triangulate: bool = False) -> Path
     source = Path(source)
     frames = comm.on_first(lambda: names.find_frames(source))
     written: list[tuple[float, str]] = []
+    grids: list[tuple[float, str]] = []
     damage: list[str] = []
     with comm.agreeing():
         for frame in frames[comm.rank :: comm.size]:
@@ -38,10 +39,18 @@ def convert(source: Path, comm: Communicator, triangulate: bool = False) -> Path
                 with replacing(target) as temporary, open(temporary, "wb") as stream:
                     _write_vtp(stream, file, triangulate)
                 written.append((file.header().time, target.name))
+                if file.names(layout.CHEMICALS):
+                    target = target.with_suffix(".vti")
+                    with replacing(target) as temporary, open(temporary, "wb") as stream:
+                        _write_vti(stream, file)
+                    grids.append((file.header().time, target.name))
     written = sorted(entry for share in comm.allgather(written) for entry in share)
     is_series = frames != [source]
     if is_series and written:
         comm.on_first(lambda: _write_collection(source / names.COLLECTION, written))
+    grids = sorted(entry for share in comm.allgather(grids) for entry in share)
+    if is_series and grids:
+        comm.on_first(lambda: _write_collection(source / names.GRID_COLLECTION, grids))
     damage = [message for share in comm.allgather(damage) for message in share]
     report_damage(damage, "converted" if written else None)
     return source / names.COLLECTION if is_series else _vtp_path(source)
@@ -126,20 +135,44 @@ def _write_vtp(stream: BinaryIO, file: FrameFile, triangulate: bool) -> None:
         f'<Piece NumberOfPoints="{header.vertex_count}" '
         f'NumberOfPolys="{sections["Polys"][1].shape[0]}">',
     ]
+    _write_arrays(stream, "PolyData", lines, sections)
+
+
+def _write_vti(stream: BinaryIO, file: FrameFile) -> None:
+    header, chemicals = file.header(), file.names(layout.CHEMICALS)
+    rows, columns = file.shape(f"{layout.CHEMICALS}/{chemicals[0]}")
+    (x0, x1), (y0, y1) = (header.attributes["grid"][axis] for axis in "xy")
+    extent = f"0 {columns} 0 {rows} 0 0"
+    lines = [
+        _OPENING.format("ImageData", ' header_type="UInt64"'),
+        f'<ImageData WholeExtent="{extent}" Origin="{x0!r} {y0!r} 0" '
+        f'Spacing="{(x1 - x0) / columns!r} {(y1 - y0) / rows!r} 1">',
+        f'<Piece Extent="{extent}">',
+    ]
+    arrays = [
+        _Array(name, (rows * columns,), np.dtype(float), file.stream(f"{layout.CHEMICALS}/{name}"))
+        for name in chemicals
+    ]
+    _write_arrays(stream, "ImageData", lines, {"CellData": arrays})
+
+
+def _write_arrays(
+    stream: BinaryIO, kind: str, lines: list[str], sections: dict[str, list[_Array]]
+) -> None:
     offset = 0
     for section, arrays in sections.items():
         lines.append(f"<{section}>")
         for array in arrays:
-            kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind]
+            word = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind]
             lines.append(
-                f'<DataArray type="{kind}{8 * array.dtype.itemsize}" Name={quoteattr(array.name)} '
+                f'<DataArray type="{word}{8 * array.dtype.itemsize}" Name={quoteattr(array.name)} '
                 f'NumberOfComponents="{math.prod(array.shape[1:])}" format="appended" '
                 f'offset="{offset}"/>'
             )
             offset += (8 + _byte_count(array) + 2) // 3 * 4
         lines.append(f"</{section}>")
     # Base64 keeps the file well-formed XML, which raw bytes would not.
-    lines.append('</Piece>\n</PolyData>\n<AppendedData encoding="base64">\n_')
+    lines.append(f'</Piece>\n</{kind}>\n<AppendedData encoding="base64">\n_')
     stream.write("\n".join(lines).encode())
     for arrays in sections.values():
         for array in arrays:

@@ -23,6 +23,7 @@ from polyhoop_mpi._disk.files import (
 from polyhoop_mpi._errors import InputError
 from polyhoop_mpi._io.frames import names
 from polyhoop_mpi._io.frames.claim import Claim
+from polyhoop_mpi._io.frames.log_file import LogFile
 from polyhoop_mpi._io.frames.reading import DamagedFrame, FrameHeader
 from polyhoop_mpi._io.frames.restart import read_events, verify_frame
 from polyhoop_mpi._io.frames.writing import write_frame
@@ -66,6 +67,7 @@ class RunFolder:
         self._obsolete: list[Path] = []
         self._damaged: list[Path] = []
         self._number = 0
+        self._log: LogFile | None = None
         self._is_proven = False  # a frame has come back whole from this file system
         # The checkpoint's events, which belong in the next frame.
         self._carried = np.zeros(0, EVENT)
@@ -190,6 +192,19 @@ class RunFolder:
         self._write(self._home / names.WRECK, snapshot, case, self._number)
         return self.path / names.WRECK
 
+    def open_log(self) -> int:
+        """Drop the rows that lie beyond the state to go on from. Returns the last one's step."""
+
+        def open_it() -> int:
+            self._log = LogFile(self._home / names.LOG, getattr(self.resume_header, "step", None))
+            return self._log.last_step
+
+        self._make_way()
+        return self._comm.on_first(open_it)
+
+    def write_log_row(self, row: Mapping[str, float]) -> None:
+        self._comm.on_first(lambda: self._log.append(row) if self._log else None)
+
     def write_summary(self, summary: Mapping[str, object]) -> None:
         def write() -> None:
             with replacing(self._home / names.SUMMARY) as temporary:
@@ -213,6 +228,8 @@ class RunFolder:
         @reporting(self.path)
         def clear() -> None:
             self._confirm()
+            if self._log:
+                self._log.sync()
             for path in self._obsolete:
                 path.unlink(missing_ok=True)
             for path in self._damaged:

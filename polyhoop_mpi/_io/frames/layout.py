@@ -30,11 +30,15 @@ OURS = "polyhoop"
 CASE = f"{OURS}/case"
 TYPE_NAMES = f"{OURS}/type_names"
 CONTACTS = f"{OURS}/contacts"
+CONTACT_LENGTHS = f"{OURS}/contact_lengths"
+CHEMICALS = f"{OURS}/chemicals"
 CROSSINGS = f"{OURS}/crossings"
 EVENTS = f"{OURS}/events"
 ENERGY = f"{OURS}/energy"
 COUNTS = f"{OURS}/counts"
 CHECKSUMS = f"{OURS}/checksums"
+
+GROUPS_OF_ATTRIBUTES = ("bulk", "box", "box_origin", "grid", "picture")
 
 CHECKSUM = np.dtype([("dataset", "S64"), ("sum", "u8")])
 _BASE = 0x9E3779B97F4A7C15  # 5 modulo 8, so its powers repeat only after 2⁶² words
@@ -136,6 +140,7 @@ def shared_shapes(snapshot: Snapshot, total: Rows) -> Shapes:
     shapes: Shapes = {
         OFFSETS: ((total.polygons + 1,), int64),
         CONTACTS: ((total.contacts, 2), int64),
+        CONTACT_LENGTHS: ((total.contacts,), np.dtype(float)),
         CROSSINGS: ((total.crossings,), CROSSING),
         EVENTS: ((total.events,), EVENT),
     }
@@ -146,6 +151,8 @@ def shared_shapes(snapshot: Snapshot, total: Rows) -> Shapes:
         # ParaView takes only three components for a vector.
         components = (3,) if field.shape == (2,) else field.shape
         shapes[vertex_dataset(field)] = ((total.vertices, *components), np.dtype(field.dtype))
+    for name, slab in snapshot.chemicals.items():
+        shapes[f"{CHEMICALS}/{name}"] = ((slab.rows_in_all, slab.values.shape[1]), np.dtype(float))
     return shapes
 
 
@@ -154,6 +161,9 @@ def shares(snapshot: Snapshot, first: Rows) -> Iterator[Share]:
     offsets = offsets_of(snapshot.polygons["size"])
     yield Share.of(OFFSETS, first.polygons + 1, offsets[1:] + first.vertices)
     yield Share.of(CONTACTS, first.contacts, snapshot.contacts)
+    yield Share.of(CONTACT_LENGTHS, first.contacts, snapshot.contact_lengths)
+    for name, slab in snapshot.chemicals.items():
+        yield Share.of(f"{CHEMICALS}/{name}", slab.first_row, slab.values)
     yield Share.of(CROSSINGS, first.crossings, snapshot.crossings)
     yield Share.of(EVENTS, first.events, snapshot.events)
     for name, column in polygon_columns(snapshot).items():

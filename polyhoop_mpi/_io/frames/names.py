@@ -12,6 +12,8 @@ SUFFIX = ".vtkhdf"
 CHECKPOINT = f"checkpoint{SUFFIX}"
 WRECK = f"blown_up{SUFFIX}"
 SUMMARY = "summary.json"
+LOG, LOG_PLOT = "log.csv", "log.png"
+GRID_COLLECTION = "chemicals.pvd"
 COLLECTION = "frames.pvd"
 DAMAGED = ".damaged"
 
@@ -19,8 +21,8 @@ _FRAME = re.compile(r"frame([0-9]{6}|[1-9][0-9]{6,})\.vtkhdf")
 # What is made from frames goes with them, or it would pass for part of the next run.
 # OFF files stay: people edit them, and start runs from them.
 REPLACEABLE = re.compile(
-    r"frame[0-9]{6,}\.(vtkhdf|vtp|png)|checkpoint\.vtkhdf|blown_up\.(vtkhdf|vtp|png)"
-    r"|summary\.json|frames\.pvd"
+    r"frame[0-9]{6,}\.(vtkhdf|vtp|vti|png|tif)|checkpoint\.vtkhdf|blown_up\.(vtkhdf|vtp|png)"
+    r"|summary\.json|(frames|chemicals)\.pvd|log\.(csv|png)"
     r"|movie\.gif|(polygons|contacts|frames|lineage)\.csv"
 )
 

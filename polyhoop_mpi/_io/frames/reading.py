@@ -2,13 +2,13 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache, cached_property
 from io import BufferedReader
 from itertools import starmap
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import h5py
 import numpy as np
@@ -39,6 +39,7 @@ class FrameHeader:
     energy: dict[str, float]
     counts: dict[str, int]
     case_json: str
+    attributes: dict[str, dict[str, Any]]  # by group, as in a Snapshot
 
     @cached_property
     def case(self) -> "Case":
@@ -81,7 +82,8 @@ class FrameFile:
 
     def header(self) -> FrameHeader:
         with self._decoding():
-            ours = self._file[layout.OURS].attrs
+            own = self._file[layout.OURS]
+            ours = own.attrs
             energy, counts = self._file[layout.ENERGY].attrs, self._file[layout.COUNTS].attrs
             return FrameHeader(
                 version=self.version,
@@ -94,7 +96,19 @@ class FrameFile:
                 energy={term: float(energy[term]) for term in sorted(energy)},
                 counts={kind: int(counts[kind]) for kind in sorted(counts)},
                 case_json=self._texts(layout.CASE)[0],
+                attributes={
+                    group: {
+                        key: np.asarray(value).tolist() for key, value in own[group].attrs.items()
+                    }
+                    for group in layout.GROUPS_OF_ATTRIBUTES
+                    if group in own
+                },
             )
+
+    def check_structure(self) -> None:
+        """Also the indexes that only other programs use."""
+        with self._decoding():
+            self._file.visit(lambda _name: None)
 
     def _texts(self, dataset: str) -> tuple[str, ...]:
         return tuple(text.decode(errors="surrogateescape") for text in self.read(dataset))
@@ -146,6 +160,30 @@ class FrameFile:
         if total % 2**64 != self.checksums.get(dataset):
             cause = f"{self.path}: is damaged: /{dataset} does not match its checksum"
             raise self._stream.unreadable() or DamagedFrame(cause)
+
+
+class MemoryFrame:
+    """A frame that is in no file. It reads like one."""
+
+    def __init__(self, header: FrameHeader, datasets: dict[str, np.ndarray]) -> None:
+        self._header, self.datasets = header, datasets
+        self.checksums = dict.fromkeys(datasets, 0)
+
+    def __str__(self) -> str:
+        return f"the frame of step {self._header.step:,}"
+
+    def header(self) -> FrameHeader:
+        return self._header
+
+    def rows(self, dataset: str, start: int, stop: int) -> np.ndarray:
+        return self.datasets[dataset][start:stop]
+
+
+StoredFrame = Path | MemoryFrame
+
+
+def opened(frame: StoredFrame) -> AbstractContextManager[FrameFile | MemoryFrame]:
+    return nullcontext(frame) if isinstance(frame, MemoryFrame) else open_frame(frame)
 
 
 class _Stream:

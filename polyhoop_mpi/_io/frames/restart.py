@@ -1,19 +1,29 @@
 """Reading a frame on all ranks, to restart from it exactly."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from polyhoop_mpi._io.frames import layout
-from polyhoop_mpi._io.frames.reading import DamagedFrame, FrameFile, FrameHeader, open_frame
+from polyhoop_mpi._io.frames.reading import (
+    DamagedFrame,
+    FrameFile,
+    FrameHeader,
+    MemoryFrame,
+    StoredFrame,
+    open_frame,
+    opened,
+)
 from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._state.ambient import Ambient, BoxState
 from polyhoop_mpi._state.ensemble import Ensemble, Source, parts
 from polyhoop_mpi._state.fields import MATERIAL, POLYGON, POLYGON_FIELDS, VERTEX, VERTEX_FIELDS
 
 
-def read_header(path: Path) -> FrameHeader:
-    with open_frame(path) as file:
+def read_header(frame: StoredFrame) -> FrameHeader:
+    with opened(frame) as file:
         return file.header()
 
 
@@ -30,6 +40,8 @@ def verify_frame(path: Path, comm: Communicator) -> FrameHeader:
         try:
             with open_frame(path) as file:
                 header = file.header()
+                if comm.rank == 0:
+                    file.check_structure()
                 sums = [file.sum_of_share(name, comm.rank, comm.size) for name in file.checksums]
         except DamagedFrame as error:
             damage = str(error)
@@ -41,24 +53,53 @@ def verify_frame(path: Path, comm: Communicator) -> FrameHeader:
     return header
 
 
-def frame_source(path: Path, comm: Communicator) -> Source:
+def frame_source(frame: StoredFrame, comm: Communicator) -> Source:
     """Collective. Check the frame, and give this rank an equal share of its polygons."""
-    header = verify_frame(path, comm)
+    header = verify_frame(frame, comm) if isinstance(frame, Path) else frame.header()
     start, stop = (header.polygon_count * rank // comm.size for rank in (comm.rank, comm.rank + 1))
 
     def source() -> Iterator[Ensemble]:
-        with open_frame(path) as file:
+        with opened(frame) as file:
             offsets = file.rows(layout.OFFSETS, start, stop + 1)
             for part in parts(np.diff(offsets)):
                 yield Ensemble(
                     _read_polygons(file, header, start + part.start, start + part.stop),
                     _read_vertices(file, int(offsets[part.start]), int(offsets[part.stop])),
+                    _read_extras(file, header, start + part.start, start + part.stop),
                 )
 
     return source
 
 
-def _read_polygons(file: FrameFile, header: FrameHeader, start: int, stop: int) -> np.ndarray:
+def read_ambient(frame: StoredFrame, header: FrameHeader) -> Ambient:
+    """As the run that wrote the frame had it."""
+
+    def rows(name: str, start: int, stop: int) -> np.ndarray:
+        with opened(frame) as file:
+            return file.rows(f"{layout.CHEMICALS}/{name}", start, stop)
+
+    groups = header.attributes
+    return Ambient(
+        box=BoxState(**groups["box_origin"]) if "box_origin" in groups else None,
+        chemicals={name: partial(rows, name) for name in header.case.chemicals},
+        chemical_step=groups.get("grid", {}).get("step", 0),
+        picture=groups.get("picture", {}),
+        is_resumed=True,
+    )
+
+
+def _read_extras(
+    file: FrameFile | MemoryFrame, header: FrameHeader, start: int, stop: int
+) -> np.ndarray:
+    extras = np.empty((stop - start, len(header.case.extra_names)))
+    for column, name in enumerate(header.case.extra_names):
+        extras[:, column] = file.rows(f"{layout.CELL_DATA}/{name}", start, stop)
+    return extras
+
+
+def _read_polygons(
+    file: FrameFile | MemoryFrame, header: FrameHeader, start: int, stop: int
+) -> np.ndarray:
     """A field that is newer than the frame takes its parameter's value, or else 0."""
     polygons = np.zeros(stop - start, POLYGON)
     for field in POLYGON_FIELDS:
@@ -70,7 +111,7 @@ def _read_polygons(file: FrameFile, header: FrameHeader, start: int, stop: int) 
     return polygons
 
 
-def _read_vertices(file: FrameFile, start: int, stop: int) -> np.ndarray:
+def _read_vertices(file: FrameFile | MemoryFrame, start: int, stop: int) -> np.ndarray:
     vertices = np.zeros(stop - start, VERTEX)
     for field in VERTEX_FIELDS:
         dataset = layout.vertex_dataset(field)

@@ -14,8 +14,9 @@ from polyhoop_mpi._errors import InputError, SimulationError
 from polyhoop_mpi._io.frames import layout, skeleton
 from polyhoop_mpi._io.frames.blocks import Extent, write_together
 from polyhoop_mpi._io.frames.layout import Shapes, Share
+from polyhoop_mpi._io.frames.reading import FrameHeader, MemoryFrame
 from polyhoop_mpi._io.frames.restart import verify_frame
-from polyhoop_mpi._parallel.communicator import Communicator, Value
+from polyhoop_mpi._parallel.communicator import Communicator, Value, serial
 from polyhoop_mpi._state.ensemble import Snapshot
 from polyhoop_mpi._state.fields import VERTEX_FIELDS
 
@@ -35,19 +36,69 @@ def write_frame(
     read_back: bool = False,
 ) -> None:
     """Collective. `path` appears whole or not at all; `before_rename` can still stop it."""
+    _write(path, *_contents(snapshot, case, comm, number), comm, before_rename, read_back)
+
+
+def gathered(snapshot: Snapshot, case: "Case", comm: Communicator, number: int) -> MemoryFrame:
+    """Collective. A copy of the whole frame on every rank."""
+    header, shapes, shares = _contents(snapshot, case, comm, number)
+    datasets = {name: np.zeros(shape, dtype) for name, (shape, dtype) in shapes.items()}
+    spans = np.array(comm.allgather([(share.start, share.length) for share in shares]))
+    for k, share in enumerate(shares):
+        for start, values in share.pieces():
+            datasets[share.dataset][start : start + len(values)] = values
+        comm.complete(datasets[share.dataset][spans[0, k, 0] :], spans[:, k, 1])
+    return MemoryFrame(header, datasets)
+
+
+def save(path: Path, frame: MemoryFrame) -> None:
+    """By this rank alone."""
+    shapes = {name: (values.shape, values.dtype) for name, values in frame.datasets.items()}
+    shares = [Share.of(name, 0, values) for name, values in frame.datasets.items()]
+    _write(path, frame.header(), shapes, shares, serial(), lambda: None, False)
+
+
+def _contents(
+    snapshot: Snapshot, case: "Case", comm: Communicator, number: int
+) -> tuple[FrameHeader, Shapes, list[Share]]:
     first, total = layout.place_rows(comm.allgather(layout.rows_of(snapshot)), comm.rank)
-    counts = layout.count_events(snapshot.events, comm.sum)
-    type_names = [kind.name for kind in case.types]
-    leading = layout.leading_values(snapshot.time, total, case.to_json(), type_names)
+    header = FrameHeader(
+        version=layout.FORMAT_VERSION,
+        number=number,
+        step=snapshot.step,
+        time=float(snapshot.time),
+        polygon_count=total.polygons,
+        vertex_count=total.vertices,
+        type_names=tuple(kind.name for kind in case.types),
+        energy=dict(sorted(snapshot.energy.items())),
+        counts=layout.count_events(snapshot.events, comm.sum),
+        case_json=case.to_json(),
+        attributes={
+            group: {key: np.asarray(value).tolist() for key, value in values.items()}
+            for group, values in snapshot.attributes.items()
+        },
+    )
+    leading = layout.leading_values(header.time, total, header.case_json, [*header.type_names])
     shapes: Shapes = {name: (values.shape, values.dtype) for name, values in leading.items()}
     shapes |= layout.shared_shapes(snapshot, total)
     shares = list(layout.shares(snapshot, first))
-    if comm.rank == 0:
-        shares += [Share.of(name, 0, values) for name, values in leading.items()]
+    for name, values in leading.items():
+        shares.append(Share.of(name, 0, values if comm.rank == 0 else values[:0]))
+    return header, shapes, shares
 
+
+def _write(
+    path: Path,
+    header: FrameHeader,
+    shapes: Shapes,
+    shares: list[Share],
+    comm: Communicator,
+    before_rename: Callable[[], None],
+    read_back: bool,
+) -> None:
     draft = _Draft(path, shapes, comm)
     try:
-        draft.create(_attributes(snapshot, number, counts))
+        draft.create(_attributes(header))
         # MPI-IO is as exposed to NFS's caches as any writer, and hides some short writes.
         uses_mpio = comm.mpi is not None and skeleton.has_mpio() and not draft.is_on_nfs()
         (draft.fill_through_mpio if uses_mpio else draft.fill)(shares)
@@ -136,8 +187,8 @@ class _Draft:
     def seal(self) -> None:
         """Write one checksum a dataset. The last row guards the rows before it."""
         own = np.array([self._sums[name] % 2**64 for name in self._shapes], np.uint64)
-        rows = list(zip(self._shapes, self._comm.sum(own).tolist(), strict=True))
-        rows.append((layout.CHECKSUMS, layout.checksum(np.array(rows, layout.CHECKSUM))))
+        rows = list(zip(map(str.encode, self._shapes), self._comm.sum(own).tolist(), strict=True))
+        rows.append((layout.CHECKSUMS.encode(), layout.checksum(np.array(rows, layout.CHECKSUM))))
         table = bytearray(np.array(rows, layout.CHECKSUM).tobytes())
         self._on_first(
             lambda: self._write_alone([(self._skeleton.starts[layout.CHECKSUMS], table)])
@@ -164,17 +215,11 @@ class _Draft:
             ) from error
 
 
-def _attributes(
-    snapshot: Snapshot, number: int, counts: dict[str, int]
-) -> dict[str, dict[str, object]]:
+def _attributes(header: FrameHeader) -> dict[str, dict[str, object]]:
     return {
         layout.VTK: {"Version": np.array([2, 0]), "Type": np.bytes_("PolyData")},
-        layout.OURS: {
-            "version": layout.FORMAT_VERSION,
-            "number": number,
-            "step": snapshot.step,
-            "time": float(snapshot.time),
-        },
-        layout.ENERGY: dict(snapshot.energy),
-        layout.COUNTS: dict(counts),
+        layout.OURS: {key: getattr(header, key) for key in ("version", "number", "step", "time")},
+        layout.ENERGY: dict(header.energy),
+        layout.COUNTS: dict(header.counts),
+        **{f"{layout.OURS}/{group}": values for group, values in header.attributes.items()},
     }

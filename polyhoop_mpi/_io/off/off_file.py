@@ -65,18 +65,19 @@ class _FirstFault:
 
 class OffReader:
     @classmethod
-    def open(cls, path: Path, comm: Communicator) -> "OffReader":
-        """Collective. Read all but the faces."""
+    def open(cls, path: Path, comm: Communicator, is_mesh: bool = False) -> "OffReader":
+        """Collective. Read all but the faces. Those of a mesh may share vertices."""
         with comm.agreeing():
             file = TextFile(path, BLOCK_BYTES)
             header = read_header(file)
         require_room_for(header.vertices, comm, f"{path}:{header.line}")
-        reader = cls(file, header, comm)
+        reader = cls(file, header, comm, is_mesh)
         reader.require_all_rows()
         reader.load_vertices()
         return reader
 
-    def __init__(self, file: TextFile, header: Header, comm: Communicator) -> None:
+    def __init__(self, file: TextFile, header: Header, comm: Communicator, is_mesh: bool) -> None:
+        self.is_mesh = is_mesh
         self.file, self.header, self.comm = file, header, comm
         self.fault = _FirstFault()
         self.own_blocks = range(comm.rank, file.block_count, comm.size)
@@ -205,7 +206,8 @@ class OffReader:
                 f"polygon {ids[face]} has vertices at z = {z[face]} and z = {vertices['z'][at]}, "
                 "as in a 3D mesh; z gives the phase, and must be the same all round a polygon",
             )
-        if (taken := (vertices["face"] != _NO_FACE) & (requests["face"] != _NO_FACE)).any():
+        taken = (vertices["face"] != _NO_FACE) & (requests["face"] != _NO_FACE)
+        if (taken := taken & (not self.is_mesh or vertices["face"] == requests["face"])).any():
             face = face_of[at := taken.argmax()]
             other, index = int(vertices["face"][at]), requests["index"][at]
             if other == ids[face]:
@@ -214,7 +216,8 @@ class OffReader:
             raise block.error(
                 rows[face],
                 f"polygon {ids[face]} shares vertex {index} with polygon {other} on line "
-                f"{other_line}; unlike the faces of a mesh, each polygon needs vertices of its own",
+                f"{other_line}; each polygon needs vertices of its own. For a mesh, set "
+                "separate = true",
             )
         phase = np.where(z % 2 == 1, 1, -1)
         for part in parts(sizes):

@@ -28,7 +28,7 @@ class Meetings(Part):
 
 
 @inline
-def _distance_squared(p: Vectors, a: Vectors, b: Vectors) -> Lanes:
+def distance_squared(p: Vectors, a: Vectors, b: Vectors) -> Lanes:
     x, y = gap_to_edge(p.x - a.x, p.y - a.y, b.x - a.x, b.y - a.y)
     return x * x + y * y
 
@@ -36,11 +36,8 @@ def _distance_squared(p: Vectors, a: Vectors, b: Vectors) -> Lanes:
 @routine
 def _meet(world: World, own: Record, partner: int, reach: float) -> int:
     """The first edge of one section that crosses, or comes within reach of, the other, or NONE."""
-    position, other, box = (
-        world.vertices.position,
-        world.sections.table[partner],
-        world.grid.boxes[partner],
-    )
+    other, box = world.sections.table[partner], world.grid.boxes[partner]
+    position = world.vertices.position
     for i in range(own.first, own.first + own.size):
         x, y = position[2 * i], position[2 * i + 1]
         x_end, y_end = position[2 * i + 2], position[2 * i + 3]
@@ -63,11 +60,18 @@ def _meet(world: World, own: Record, partner: int, reach: float) -> int:
             turn = cross(q - p, b - a)
             met &= turn * turn > 1e-18 * dot(q - p, q - p) * dot(b - a, b - a)
             if reach > 0.0:
-                met |= _distance_squared(p, a, b) < reach * reach
-                met |= _distance_squared(a, p, q) < reach * reach
+                met |= distance_squared(p, a, b) < reach * reach
+                met |= distance_squared(a, p, q) < reach * reach
             if bits(met) & ((1 << (other.size - j)) - 1):
                 return i
     return NONE
+
+
+@inline
+def _is_image(world: World, section: Record) -> bool:
+    if section.row != NONE:
+        return False
+    return world.halo.links[section.link].i != 0 or world.halo.links[section.link].j != 0
 
 
 @inline
@@ -78,8 +82,8 @@ def _known(world: World, start: int, count: int, other_id: int) -> bool:
     return False
 
 
-@serial(reads="polygons sections team vertices", writes="grid meetings")
-def _find_meetings(world: World, rows: np.ndarray, reach: float) -> int:
+@serial(reads="halo polygons sections team vertices", writes="grid meetings")
+def _find_meetings(world: World, rows: np.ndarray, reach: float, across_seam: bool) -> int:
     count = 0
     for k in range(len(rows)):
         start, section = count, world.polygons.slots[rows[k]].section
@@ -90,9 +94,11 @@ def _find_meetings(world: World, rows: np.ndarray, reach: float) -> int:
             ):
                 partner = world.grid.found[j]
                 other = world.sections.table[partner]
-                if own.kind == Kind.RIGID and other.kind < Kind.RIGID:
+                if own.kind == Kind.RIGID and other.kind != Kind.RIGID:
                     continue
                 if (other.id == own.id and reach > 0.0) or _known(world, start, count, other.id):
+                    continue
+                if across_seam and not _is_image(world, other):
                     continue
                 edge = _meet(world, own, partner, reach)
                 if edge != NONE:
@@ -109,13 +115,13 @@ def _find_meetings(world: World, rows: np.ndarray, reach: float) -> int:
     return count
 
 
-def meetings(world: World, rows: np.ndarray, reach: float) -> np.ndarray:
+def meetings(world: World, rows: np.ndarray, reach: float, across_seam: bool) -> np.ndarray:
     """The polygons within reach of those rows, once each, as MEETING records.
 
     With no reach these are the ones that cross, and a polygon may meet itself. A rigid polygon
     meets only rigid ones: the others that touch it may belong to any rank, and report it there.
     """
-    count = _find_meetings(world, rows, float(reach))
+    count = _find_meetings(world, rows, float(reach), across_seam)
     found = world.meetings.table[:count]
     found = found[np.lexsort((found["other_id"], found["row"]))]
     fresh = np.ones(count, bool)

@@ -103,6 +103,8 @@ def open_sections(world: World, row: int) -> None:
     """Cut a polygon into sections of about equal size."""
     sections, polygon, slot = world.sections, world.polygons.state[row], world.polygons.slots[row]
     slot.section, slot.leeway = NONE, -1.0
+    if polygon.rigid:  # a wall that has stopped is never reviewed, so its references must stand
+        slot.flow_x = slot.flow_y = 0.0
     last, count = NONE, (polygon.size + SECTION_SIZE - 1) // SECTION_SIZE
     for k in range(count):
         section = sections.free

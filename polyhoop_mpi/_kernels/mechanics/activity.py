@@ -51,6 +51,7 @@ def add_user_forces(world: World, row: int, first: int) -> None:
             address_of(world.vertices.force, 2 * first),
             address_of(world.polygons.state, row),
             world.clock.step * world.model.dt,
+            address_of(world.polygons.extras, row * world.polygons.extra_count),
         )
         call_address(world.user.forces[k], arguments)
 

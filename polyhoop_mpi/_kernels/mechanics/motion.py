@@ -2,14 +2,11 @@
 
 import math
 
-import numpy as np
-
 from polyhoop_mpi._compile.heap import Array, Part
 from polyhoop_mpi._compile.jit import inline, threaded
 from polyhoop_mpi._compile.lane_memory import load, load_points, store_points
 from polyhoop_mpi._compile.lanes import (
     WIDTH,
-    Vectors,
     dot,
     lane_numbers,
     largest,
@@ -25,7 +22,9 @@ from polyhoop_mpi._compile.native import prefetch
 from polyhoop_mpi._kernels.contacts.sections import review
 from polyhoop_mpi._kernels.mechanics import activity, hoop
 from polyhoop_mpi._kernels.mechanics.blow_ups import has_run_away, is_too_fast, note_if_least
-from polyhoop_mpi._kernels.mechanics.shape import fate_of, measure, wrap
+from polyhoop_mpi._kernels.mechanics.box import flow_at, push_at
+from polyhoop_mpi._kernels.mechanics.shape import edges_at, fate_of, measure, wrap
+from polyhoop_mpi._kernels.mechanics.walls import drive
 from polyhoop_mpi._state.world import NONE, Record, World, record
 
 _LOOKAHEAD = 256
@@ -38,24 +37,15 @@ class Workers(Part):
 
 
 @inline
-def _edges(position: np.ndarray, vertex: int) -> Vectors:
-    return load_points(position, vertex + 1) - load_points(position, vertex)
-
-
-@inline
 def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> float:
     """Update velocities and positions, and return the top speed against the flow.
 
-    `plain`: no bending, no fluid. The outline is updated in place, so what lies behind a vertex is
-    carried along, not read.
+    `plain`: no bending, no fluid, no imposed flow. The outline is updated in place, so what lies
+    behind a vertex is carried along, not read.
     """
-    vertices = world.vertices
-    position, velocity, force, l0 = (
-        vertices.position,
-        vertices.velocity,
-        vertices.force,
-        vertices.rest_length,
-    )
+    vertices, box = world.vertices, world.box
+    position, velocity = vertices.position, vertices.velocity
+    force, l0 = vertices.force, vertices.rest_length
     first, size, dt, c_v, k_b = slot.first, polygon.size, world.model.dt, polygon.c_v, polygon.k_b
     slack_tension = polygon.gamma + polygon.tension_offset - polygon.k_l
     stiffness = polygon.k_l * hoop.rest_scale(polygon, slot.rest_sum)
@@ -67,19 +57,21 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
     flow = vectors(slot.flow_x / dt, slot.flow_y / dt)
 
     last = first + size - WIDTH
-    e = _edges(position, last)
+    e = edges_at(position, last)
     pull = e * hoop.tension_by_length(slack_tension, stiffness, e, load(l0, last))
     if not plain and k_b != 0.0:
-        pull += hoop.bending_pull(k_b, _edges(position, last - 1), e, _edges(position, last + 1))
+        pull += hoop.bending_pull(
+            k_b, edges_at(position, last - 1), e, edges_at(position, last + 1)
+        )
 
     fastest, index, count = splat(0.0), lane_numbers(), splat(size)
     i = first + 0  # as an int64, like the sums that follow
-    e_ahead = _edges(position, i)
+    e_ahead = edges_at(position, i)
     tension_ahead = hoop.tension_by_length(slack_tension, stiffness, e_ahead, load(l0, i))
     while i < first + size:
         e_earlier, pull_earlier, e, tension = e, pull, e_ahead, tension_ahead
         # The root and the division are slow, so they start one round before they are needed.
-        e_ahead, l0_ahead = _edges(position, i + WIDTH), load(l0, i + WIDTH)
+        e_ahead, l0_ahead = edges_at(position, i + WIDTH), load(l0, i + WIDTH)
         tension_ahead = hoop.tension_by_length(slack_tension, stiffness, e_ahead, l0_ahead)
         r, v = load_points(position, i), load_points(velocity, i)
         for line in range(0, 2 * WIDTH, 8):
@@ -93,9 +85,15 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
         f = multiply_add(-c_v, v, multiply_add(suction, n, f))
         if not plain:
             if k_b != 0.0:
-                pull += hoop.bending_pull(k_b, e_before, e, _edges(position, i + 1))
+                pull += hoop.bending_pull(k_b, e_before, e, edges_at(position, i + 1))
+            slip = v
+            if box.deforms:
+                dx, dy = r.x - box.center_x, r.y - box.center_y
+                imposed = vectors(*flow_at(box, dx, dy))
+                f += c_v * imposed + vectors(*push_at(box, dx, dy))
+                slip = v - imposed
             if polygon.rho != 0.0:
-                f += hoop.buoyancy(rho_g_phi, r.y, e_before, e, n) + hoop.drag(rho_c_d, v, n)
+                f += hoop.buoyancy(rho_g_phi, r.y, e_before, e, n) + hoop.drag(rho_c_d, slip, n)
         v = multiply_add(dt, f + (pull - preceding(pull_earlier, pull)), v)
         store_points(velocity, i, v)
         sound = dot(v, v) <= top_speed_squared  # the others stay put, to be looked at
@@ -110,13 +108,10 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
 
 
 @inline
-def _move(world: World, row: int, worker: Record) -> None:
-    polygon, slot, force = (
-        world.polygons.state[row],
-        world.polygons.slots[row],
-        world.vertices.force,
-    )
-    first, size, model = slot.first, polygon.size, world.model
+def _move_freely(world: World, row: int) -> float:
+    """Returns the longest stride against the flow of its references."""
+    polygon, slot = world.polygons.state[row], world.polygons.slots[row]
+    first, size, force = slot.first, polygon.size, world.vertices.force
     for axis in range(2):  # the closing edge ends at the copy of the first vertex
         force[2 * first + axis] += force[2 * (first + size) + axis]
         force[2 * (first + size) + axis] = 0.0
@@ -124,20 +119,28 @@ def _move(world: World, row: int, worker: Record) -> None:
         activity.add_thermal_noise(world, polygon, first)
     activity.add_user_forces(world, row, first)
 
-    if polygon.k_b == 0.0 and polygon.rho == 0.0:
-        stride = model.dt * _integrate(world, polygon, slot, True)
+    if polygon.k_b == 0.0 and polygon.rho == 0.0 and not world.box.deforms:
+        speed = _integrate(world, polygon, slot, True)
     else:
-        stride = model.dt * _integrate(world, polygon, slot, False)
-    wrap(world.vertices.position, first, size)
+        speed = _integrate(world, polygon, slot, False)
     wrap(world.vertices.velocity, first, size)
+    return world.model.dt * speed
+
+
+@inline
+def _move(world: World, row: int, worker: Record) -> None:
+    polygon, slot, model = world.polygons.state[row], world.polygons.slots[row], world.model
+    stride = drive(world, row) if polygon.rigid else _move_freely(world, row)
+    wrap(world.vertices.position, slot.first, polygon.size)
     measure(world, polygon, slot)
-    activity.grow(polygon, model.dt)
-    if (polygon.D_r > 0.0) | (polygon.tension_noise > 0.0) | (polygon.tension_offset != 0.0):
-        activity.fluctuate(world, polygon)
+    if not polygon.rigid:
+        activity.grow(polygon, model.dt)
+        if (polygon.D_r > 0.0) | (polygon.tension_noise > 0.0) | (polygon.tension_offset != 0.0):
+            activity.fluctuate(world, polygon)
 
     may_be_fast = 1.001 * (stride + abs(slot.flow_x) + abs(slot.flow_y)) > model.resolved_stride
     if (may_be_fast and is_too_fast(world, polygon, slot)) or (
-        slot.misshapen and has_run_away(world, polygon, slot)
+        slot.misshapen and not polygon.rigid and has_run_away(world, polygon, slot)
     ):
         note_if_least(world, row, worker)
     slot.leeway -= stride + slot.slip
@@ -147,13 +150,13 @@ def _move(world: World, row: int, worker: Record) -> None:
         slot.next_flagged, worker.flagged = worker.flagged, row
 
 
-@threaded(reads="clock model user", writes="polygons sections vertices workers")
+@threaded(reads="box clock model user walls", writes="polygons sections vertices workers")
 def move(world: World, thread: int) -> None:
     """Advance one thread's polygons by dt, and leave their forces at zero."""
     worker, state, slots = world.workers.table[thread], world.polygons.state, world.polygons.slots
     worker.flagged = worker.strayed = worker.blown_up = NONE
     row = worker.polygon
     while row >= 0:
-        if state[row].size and not state[row].rigid:
+        if state[row].size and (world.walls.are_moving or not state[row].rigid):
             _move(world, row, worker)
         row = slots[row].next

@@ -9,6 +9,7 @@ from polyhoop_mpi._compile.jit import inline
 from polyhoop_mpi._compile.lane_memory import copy_two, load_points
 from polyhoop_mpi._compile.lanes import (
     WIDTH,
+    Vectors,
     add_to_sum,
     bits,
     cross,
@@ -43,6 +44,11 @@ def fate_of(polygon: Record) -> int:
         return Fate.VANISHES.value
     divides = polygon.area > polygon.A_max and polygon.size >= FEWEST_TO_DIVIDE
     return Fate.DIVIDES.value if divides else Fate.LIVES.value
+
+
+@inline
+def edges_at(position: np.ndarray, vertex: int) -> Vectors:
+    return load_points(position, vertex + 1) - load_points(position, vertex)
 
 
 @inline

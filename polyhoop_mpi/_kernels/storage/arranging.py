@@ -5,6 +5,7 @@ import numpy as np
 from polyhoop_mpi._compile.jit import kernel, serial
 from polyhoop_mpi._kernels.contacts.chains import DUMMY_POINTS
 from polyhoop_mpi._kernels.contacts.references import SECTION_SIZE
+from polyhoop_mpi._kernels.mechanics.walls import set_wall_velocities
 from polyhoop_mpi._kernels.storage.outlines import OVERREAD, open_rows, room_for
 from polyhoop_mpi._kernels.storage.polygons import live_rows
 from polyhoop_mpi._state.ensemble import offsets_of
@@ -105,6 +106,7 @@ def lay_out(world: World, threads: int) -> None:
     rows = live_rows(world, rigid=True)
     first = polygons.slots["first"][rows, None].astype(np.int64)
     rows = rows[_z_order(vertices.position[2 * first + [0, 1]])]
+    polygons.assign("extras", np.append(polygons.extra_rows()[rows], 0.0))
     polygons.assign("state", polygons.state.take(rows))
     polygons.assign("slots", polygons.slots.take(rows))
     polygons.rows, polygons.slots["flagged"] = len(rows), 0
@@ -115,6 +117,7 @@ def lay_out(world: World, threads: int) -> None:
     _share_among_threads(world, threads)
     _clear_lists(world, sizes, threads)
     open_rows(world, 0, len(rows))
+    set_wall_velocities(world)
     vertices.tidy_end, vertices.tidy_own = vertices.end, polygons.own_vertices
 
 

@@ -31,13 +31,14 @@ SLOT = record(
     ("rest_sum", "f8"),
     ("leeway", "f8"),  # how far its vertices can still move before one may have strayed
     ("expiry", "i8"),  # of the first of its references to expire
-    ("contact_energy", "i8"),  # in quanta
 )
 
 
 class Polygons(Part):
     state = Array(POLYGON)
     slots = Array(SLOT)
+    extras = Array("f8")  # variables and chemicals, row after row
+    extra_count = Number()  # in a row
     rows = Number()  # in use, removed ones (size 0) included
     own_count = Number()  # not rigid
     own_vertices = Number()
@@ -45,6 +46,9 @@ class Polygons(Part):
     reports_rigid = Number()  # every rank holds the rigid polygons, and one reports them
     flagged = Array("u4")  # rows that are to vanish, divide or be remeshed
     flagged_count = Number()
+
+    def extra_rows(self) -> np.ndarray:
+        return self.extras[: self.rows * self.extra_count].reshape(self.rows, self.extra_count)
 
 
 class Vertices(Part):
@@ -171,6 +175,7 @@ def new_row(world: World, size: int, spare: int, after: int) -> int:
     polygons.rows += 1
     reserve(polygons, "state", row + 1)
     reserve(polygons, "slots", row + 1)
+    reserve(polygons, "extras", (row + 1) * polygons.extra_count + 1)
     slot = polygons.slots[row]
     if after == NONE:
         slot.thread, slot.margin, slot.flow_x, slot.flow_y = row % world.team.size, 0.0, 0.0, 0.0

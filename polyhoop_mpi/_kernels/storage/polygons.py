@@ -14,6 +14,13 @@ def live_rows(world: World, rigid: bool = False) -> np.ndarray:
     return np.flatnonzero((polygons["size"] > 0) & (rigid | (polygons["rigid"] == 0)))
 
 
+def wall_rows(world: World) -> np.ndarray:
+    """The rows of the rigid polygons, in the order of their ids, which is the same on all ranks."""
+    polygons = world.polygons.state[: world.polygons.rows]
+    rows = np.flatnonzero((polygons["size"] > 0) & (polygons["rigid"] != 0))
+    return rows[np.argsort(polygons["id"][rows])]
+
+
 def vertices_of(world: World, rows: np.ndarray) -> np.ndarray:
     vertices = np.empty(world.polygons.state["size"][rows].sum(), VERTEX)
     outlines.read(world, np.array(rows, np.int64), vertices)
@@ -22,7 +29,10 @@ def vertices_of(world: World, rows: np.ndarray) -> np.ndarray:
 
 def extract(world: World, rows: np.ndarray) -> Ensemble:
     """A copy of some polygons."""
-    return Ensemble(world.polygons.state.take(rows), vertices_of(world, rows))
+    polygons = world.polygons
+    return Ensemble(
+        polygons.state.take(rows), vertices_of(world, rows), polygons.extra_rows()[rows]
+    )
 
 
 def deposit(world: World, ensemble: Ensemble, spare: int = 0, after: int = NONE) -> range:
@@ -32,6 +42,8 @@ def deposit(world: World, ensemble: Ensemble, spare: int = 0, after: int = NONE)
         np.require(a, requirements=["C", "W"]) for a in (ensemble.polygons, ensemble.vertices)
     )
     outlines.append(world, state, vertices, spare, after)
+    if ensemble.extras.size:
+        world.polygons.extra_rows()[start:] = ensemble.extras
     return range(start, start + len(ensemble))
 
 
@@ -43,3 +55,11 @@ def add(world: World, ensemble: Ensemble, after: int = NONE) -> None:
 
 def remove(world: World, row: int) -> None:
     outlines.close_polygon(world, int(row))
+
+
+def reopen(world: World, row: int) -> None:
+    """After its type has changed, of which its sections and its ghosts carry a copy."""
+    size = world.polygons.state["size"][row]
+    remove(world, row)
+    world.polygons.state["size"][row] = size
+    outlines.open_polygon(world, int(row))

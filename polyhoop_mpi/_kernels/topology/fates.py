@@ -47,11 +47,8 @@ def remove_polygon(world: World, row: int) -> None:
 def divide_polygon(world: World, row: int, angle: float) -> bool:
     """False if it has too few vertices, or no room for gaps of h. `angle` may be NaN."""
     model, polygons, vertices, step = world.model, world.polygons, world.vertices, world.clock.step
-    first, size, mother_id = (
-        polygons.slots[row].first,
-        polygons.state[row].size,
-        polygons.state[row].id,
-    )
+    first, size = polygons.slots[row].first, polygons.state[row].size
+    mother_id = polygons.state[row].id
     if size < FEWEST_TO_DIVIDE:
         return False
     mother = np.empty((size, 5))
@@ -77,6 +74,9 @@ def divide_polygon(world: World, row: int, angle: float) -> bool:
                 vertices.velocity[2 * (first + i) + axis] = half[i, 2 + axis]
             vertices.rest_length[first + i] = half[i, REST_LENGTH]
         polygons.state[born] = polygons.state[row]
+        for column in range(polygons.extra_count):
+            value = polygons.extras[row * polygons.extra_count + column]
+            polygons.extras[born * polygons.extra_count + column] = value
         daughter = polygons.state[born]
         daughter.id = new_id(stream(model.seed, mother_id, step, Purpose.DAUGHTER_ID.value), k)
         daughter.size, daughter.mother, daughter.birth_time = len(half), mother_id, step * model.dt

@@ -167,6 +167,8 @@ def _merge(
     if not nested:
         for name in ("alpha", "A_max"):
             product.polygons[name] += polygons[name][1 - larger]
+        share = abs(areas[1 - larger]) / (abs(areas[0]) + abs(areas[1]))
+        product.extras += share * (parents.extras[1 - larger] - parents.extras[larger])
     return product
 
 

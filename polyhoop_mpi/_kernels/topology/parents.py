@@ -53,6 +53,7 @@ class Parents:
 
     def __init__(self, ensemble: Ensemble) -> None:
         self.polygons, self._vertices = ensemble.polygons, ensemble.vertices
+        self.extras = ensemble.extras
         self.points = self._vertices["position"].copy()
         offsets = ensemble.offsets
         self.offsets: list[int] = offsets.tolist()
@@ -92,4 +93,4 @@ class Parents:
             )
         vertices = self._vertices.take(np.concatenate(rings))
         vertices["rest_length"] = np.concatenate(rest_lengths)
-        return Ensemble(polygons, vertices)
+        return Ensemble(polygons, vertices, self.extras[[row] * len(rings)])

@@ -12,18 +12,21 @@ def on_circle(radius: float | np.ndarray, angles: np.ndarray) -> np.ndarray:
     return np.column_stack([radius * np.cos(angles), radius * np.sin(angles)])
 
 
+def circle_sizes(radii: np.ndarray, spacing: float) -> np.ndarray:
+    return np.maximum(np.ceil(2 * np.pi * radii / spacing), FEWEST_ON_A_CIRCLE)
+
+
+def circle_points(centers: np.ndarray, radii: np.ndarray, n: np.ndarray) -> np.ndarray:
+    angles = 2 * np.pi * ranges(np.zeros_like(n), n) / np.repeat(n, n)
+    return np.repeat(centers, n, 0) + on_circle(np.repeat(radii, n), angles)
+
+
 def discs(centers: np.ndarray, radii: np.ndarray, spacing: float, setting: Setting) -> Shapes:
     """Regular polygons, inscribed in the circles."""
-    counts = np.maximum(np.ceil(2 * np.pi * radii / spacing), FEWEST_ON_A_CIRCLE)
+    counts = circle_sizes(radii, spacing)
     setting.reserve(counts.sum())
     sizes = counts.astype(np.int64)
-
-    def points(chosen: slice) -> np.ndarray:
-        n = sizes[chosen]
-        angles = 2 * np.pi * ranges(np.zeros_like(n), n) / np.repeat(n, n)
-        return np.repeat(centers[chosen], n, 0) + on_circle(np.repeat(radii[chosen], n), angles)
-
-    return Shapes(sizes, points)
+    return Shapes.sized(sizes, lambda some: circle_points(centers[some], radii[some], sizes[some]))
 
 
 def side_lengths(corners: np.ndarray) -> np.ndarray:

@@ -97,7 +97,7 @@ def rings(options: SimpleNamespace, setting: Setting) -> Shapes:
         cell = curves.subdivided(corners, spacing, setting)
         lumens.append(len(outlines))
         lumen = curves.discs(center[None], radius[None], spacing, setting)
-        outlines.append(lumen.points(slice(1)))
+        outlines.append(lumen.first())
         for cos, sin in curves.on_circle(1.0, angle * np.arange(count)):
             outlines.append(center + cos * cell + sin * cell[:, ::-1] * [-1, 1])
     return Shapes.of(outlines, np.isin(np.arange(len(outlines)), lumens))

@@ -17,7 +17,7 @@ from polyhoop_mpi._parallel.communicator import Communicator
 from polyhoop_mpi._parallel.memory import require_room_for
 from polyhoop_mpi._start.generators.curves import on_circle
 from polyhoop_mpi._start.generators.figures import BOX, CIRCLES, HOURGLASS, OUTLINE, RINGS
-from polyhoop_mpi._start.generators.generator import Generator, Setting, Table
+from polyhoop_mpi._start.generators.generator import Generator, Setting, Table, share_of
 from polyhoop_mpi._start.generators.honeycomb import HONEYCOMB
 from polyhoop_mpi._start.generators.options import (
     FLAG,
@@ -29,12 +29,14 @@ from polyhoop_mpi._start.generators.options import (
 )
 from polyhoop_mpi._start.generators.packing import PACKING
 from polyhoop_mpi._start.generators.room import named_tables
-from polyhoop_mpi._state.ensemble import Outlines, parts
+from polyhoop_mpi._start.generators.voronoi import VORONOI
+from polyhoop_mpi._state.ensemble import Outlines
 
 GENERATORS = {
     "circles": CIRCLES,
     "packing": PACKING,
     "honeycomb": HONEYCOMB,
+    "voronoi": VORONOI,
     "rings": RINGS,
     "box": BOX,
     "hourglass": HOURGLASS,
@@ -67,10 +69,9 @@ def generate(
         if places is not None and not table.options.guide:
             places[first_id + total] = _place(case, index)
         if not table.options.guide:
-            cuts = list(parts(table.shapes.sizes))
-            start, stop = (len(cuts) * rank // comm.size for rank in (comm.rank, comm.rank + 1))
-            share += [(table, chosen, first_id + total) for chosen in cuts[start:stop]]
-            total += len(table.shapes.sizes)
+            own = share_of(len(table.shapes.starts) - 1, comm)
+            share += [(table, part, first_id + total) for part in own]
+            total += int(table.shapes.starts[-1])
     return lambda: (_outlines(*part, case) for part in share), total
 
 
@@ -80,9 +81,9 @@ def _tables(case: Case, comm: Communicator) -> list[Table]:
     for index, entry in enumerate(case.generate):
         try:
             generator, options = _read(entry, index, case, tables)
-            made = sum(int(table.shapes.sizes.sum()) for table in tables)
+            made = sum(table.shapes.vertices for table in tables)
             reserve = partial(_reserve, made, comm, case.place(f"generate.{index}"))
-            setting = Setting(case.seed, tuple(tables), reserve)
+            setting = Setting(case.seed, tuple(tables), reserve, case.periodic, comm)
             tables.append(Table(options, generator.make(options, setting)))
         except OptionError as error:
             raise InputError(f"{_place(case, index, error.option)}: {error}") from None
@@ -96,7 +97,7 @@ def _place(case: Case, index: int, option: str = "") -> str:
     return f"{case.place(f'generate.{index}.{option}')}: [[generate]] table {index + 1}"
 
 
-def _reserve(made: int, comm: Communicator, place: str, vertices: float) -> None:
+def _reserve(made: float, comm: Communicator, place: str, vertices: float) -> None:
     require_room_for(made + vertices, comm, place)
 
 
@@ -138,16 +139,17 @@ def _complete(
         options.phase = -drops[-1].phase if drops else -1
 
 
-def _outlines(table: Table, chosen: slice, first_id: int, case: Case) -> Outlines:
+def _outlines(table: Table, part: int, first_id: int, case: Case) -> Outlines:
     options, shapes = table
     numbers = {cell_type.name: number for number, cell_type in enumerate(case.types)}
-    count = chosen.stop - chosen.start
+    chosen, (points, sizes) = slice(*shapes.starts[part : part + 2]), shapes.part(part)
+    count = len(sizes)
     types = np.full(count, numbers.get(options.type, -1))
     if shapes.lumen is not None:
         types[shapes.lumen[chosen]] = numbers.get(options.lumen_type, -1)
     return Outlines(
-        points=shapes.points(chosen),
-        sizes=shapes.sizes[chosen].copy(),
+        points=points,
+        sizes=sizes,
         ids=first_id + np.arange(chosen.start, chosen.stop),
         phase=np.full(count, options.phase),
         rigid=np.full(count, options.rigid),

@@ -7,6 +7,7 @@ follows from its place on the lattice alone, so any part can be made without the
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,27 +30,47 @@ def _sites(numbers: np.ndarray, columns: int) -> np.ndarray:
     return np.column_stack([2 * column + row % 2, 3 * row])
 
 
-def _block(options: SimpleNamespace, setting: Setting) -> tuple[int, Sites, np.ndarray]:
-    """`count` cells, row after row: their number, their sites and the lattice's origin."""
+class Lattice(NamedTuple):
+    cells: int
+    sites: Sites
+    origin: np.ndarray
+    stretch: np.ndarray = np.ones(2)  # which makes it fit a periodic box
+    period: np.ndarray = np.full(2, 2**31)  # of the integer lattice
+
+
+def _block(options: SimpleNamespace, setting: Setting) -> Lattice:
+    """`count` cells, row after row."""
     count = options.count
     setting.reserve(count * options.vertices)
     columns = min(options.columns or math.isqrt(count - 1) + 1, count)
     rows = -(-count // columns)
     extent = np.array([2 * columns - (1 if rows > 1 else 2), 3 * (rows - 1)]) * UNIT * options.side
     origin = options.center - 0.5 * extent
-    return count, lambda chosen: _sites(np.arange(*chosen.indices(count)), columns), origin
+    return Lattice(count, lambda some: _sites(np.arange(some.start, some.stop), columns), origin)
 
 
-def _filling(options: SimpleNamespace, setting: Setting) -> tuple[int, Sites, np.ndarray]:
+def _filling(options: SimpleNamespace, setting: Setting) -> Lattice:
     """Every cell that fits `inside`, on a lattice that has one cell at `center`."""
     reach = options.side * (1 + LARGEST_SHIFT * options.disorder) + 0.5 * options.gap
-    room = Room(options.inside, setting.earlier, reach)
+    room = Room(options.inside, setting, 1.5 * reach)
     unit = UNIT * options.side
     period = unit * [2, 6]
     origin = options.center + period * np.floor((room.low - options.center) / period)
     across, up = np.ceil((room.high - origin) / (unit * [2, 3]))
-    setting.reserve(across * up)
+    wraps = room.period > 0
+    repeats = np.maximum(np.rint(room.period / period), 1)
+    stretch = np.where(wraps, room.period / (repeats * period), 1.0)
+    unit, reach = unit * stretch, reach * stretch.max()
+    origin = np.where(wraps, room.low + unit * [0.5, 1.5], origin)
+    across, up = np.where(wraps, repeats * [1, 2], [across, up])
+    fit = stretch, np.where(wraps, repeats * [2, 6], 2**31).astype(np.int64)
+    setting.reserve(across * up * (1 if room.bounds else options.vertices))
     columns, found = int(across), []
+    if not room.bounds:
+        every = int(across * up)
+        return Lattice(
+            every, lambda some: _sites(np.arange(some.start, some.stop), columns), origin, *fit
+        )
     for row in range(int(up)):
         sites = _sites(np.arange(row * columns, (row + 1) * columns), columns)
         found.append(sites[room.clearance(origin + sites * unit) >= reach])
@@ -58,15 +79,18 @@ def _filling(options: SimpleNamespace, setting: Setting) -> tuple[int, Sites, np
         where = " and ".join(options.inside)
         raise OptionError("side", f"no cell of side {options.side:g} fits inside {where}")
     setting.reserve(len(sites) * options.vertices)
-    return len(sites), lambda chosen: sites[chosen], origin
+    return Lattice(len(sites), lambda chosen: sites[chosen], origin, *fit)
 
 
-def _corners(sites: np.ndarray, disorder: float, setting: Setting) -> np.ndarray:
+def _corners(
+    sites: np.ndarray, period: np.ndarray, disorder: float, setting: Setting
+) -> np.ndarray:
     """As (cells, 6, 2), in sides. The three cells at a corner all shift it alike."""
     lattice = (sites[:, None] + CORNERS).reshape(-1, 2)
     corners = lattice * UNIT
     if disorder:
-        keys = ((lattice[:, 1] + 2) << 32) + lattice[:, 0] + 1
+        column, row = ((lattice + np.array([1, 2])) % period).T
+        keys = (row << 32) + column
         shift = LARGEST_SHIFT * disorder * np.sqrt(setting.uniforms(keys, 0))
         corners += on_circle(shift, 2 * np.pi * setting.uniforms(keys, 1))
     return corners.reshape(-1, 6, 2)
@@ -87,16 +111,18 @@ def honeycomb(options: SimpleNamespace, setting: Setting) -> Shapes:
         raise OptionError("columns", "columns goes with count, not with inside")
     if options.side < 4 * options.gap:
         raise OptionError("side", f"side must be at least 4 times the gap, {options.gap:g}")
-    count, sites, origin = (_filling if options.inside else _block)(options, setting)
+    count, sites, origin, stretch, period = (_filling if options.inside else _block)(
+        options, setting
+    )
     along = np.linspace(0, 1, options.vertices // 6, endpoint=False)
 
     def points(chosen: slice) -> np.ndarray:
-        tiles = options.side * _corners(sites(chosen), options.disorder, setting)
+        tiles = stretch * options.side * _corners(sites(chosen), period, options.disorder, setting)
         corners = (origin + _inset(tiles, 0.5 * options.gap)).transpose(2, 0, 1)
         sides = np.roll(corners, -1, 2) - corners
         return np.column_stack(list((corners[..., None] + sides[..., None] * along).reshape(2, -1)))
 
-    return Shapes(np.broadcast_to(options.vertices, count), points)
+    return Shapes.alike(count, options.vertices, points)
 
 
 HONEYCOMB = Generator(

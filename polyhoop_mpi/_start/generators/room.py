@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from polyhoop_mpi._case.entry import suggestion
 from polyhoop_mpi._compile.jit import kernel
-from polyhoop_mpi._start.generators.generator import Shapes, Table
+from polyhoop_mpi._start.generators.generator import Setting, Shapes, Table
 from polyhoop_mpi._start.generators.options import NAME, Option, OptionError, one_or_many
 from polyhoop_mpi._state.ensemble import offsets_of, ranges
 from polyhoop_mpi._state.geometry import gap_to_edge, successors
 
 INSIDE = Option("inside", one_or_many(NAME))
+PERIODIC = "periodic"  # names the box, unless a table has that name
 MOST_BANDS = 4096
 
 
@@ -74,7 +76,7 @@ def _bounds(shapes: Shapes) -> np.ndarray:
 
 
 def _surrounds(outer: Shapes, inner: Shapes, reach: float) -> bool:
-    points = inner.points(slice(1))
+    points = inner.first()
     bands = _bands(outer, points[:, 1].min(), points[:, 1].max(), reach)
     return bool(_surveyed(bands, points)[0].all())
 
@@ -83,7 +85,7 @@ def named_tables(names: Sequence[str], earlier: Sequence[Table]) -> list[Table]:
     """In the order of the case file, in which an outer table precedes an inner one."""
     known = {table.options.name: table for table in earlier if table.options.name}
     for name in names:
-        if name not in known:
+        if name not in known and name != PERIODIC:
             hint = suggestion(name, known) if known else "give one to the outline to fill"
             raise OptionError("inside", f"no earlier table has name = '{name}'; {hint}")
     return [table for name, table in known.items() if name in names]
@@ -92,24 +94,43 @@ def named_tables(names: Sequence[str], earlier: Sequence[Table]) -> list[Table]:
 class Room:
     """Within every named table, and outside all other earlier polygons but those around them."""
 
-    def __init__(self, names: Sequence[str], earlier: Sequence[Table], reach: float) -> None:
+    def __init__(self, names: Sequence[str], setting: Setting, reach: float) -> None:
+        earlier, self.period = setting.earlier, np.zeros(2)  # 0 along an open axis
         named = named_tables(names, earlier)
-        bounds = np.array([_bounds(table.shapes) for table in named])
+        bounds = np.array([[[-np.inf] * 2, [np.inf] * 2], *(_bounds(t.shapes) for t in named)])
         self.low, self.high = bounds[:, 0].max(0), bounds[:, 1].min(0)
+        if len(named) < len(set(names)):
+            self._take_in_box(setting)
         if (self.low >= self.high).any():
             raise OptionError("inside", f"{' and '.join(names)} have no area in common")
-        self._limits: list[tuple[Bands, bool]] = []
+        self.bounds: list[tuple[Shapes, bool]] = []  # and whether the room lies within them
         for table in earlier:
             is_named = table.options.name in names
             if table.options.guide and not is_named:
                 continue
             holds = is_named or any(_surrounds(table.shapes, t.shapes, reach) for t in named)
-            self._limits.append((_bands(table.shapes, self.low[1], self.high[1], reach), holds))
+            self.bounds.append((table.shapes, holds))
+        span = self.low[1] - self.period[1], self.high[1] + self.period[1], reach
+        self._limits = [(_bands(shapes, *span), holds) for shapes, holds in self.bounds]
+        self.shifts = np.array(list(product(*((0, -p, p) if p else (0,) for p in self.period))))
+
+    def _take_in_box(self, setting: Setting) -> None:
+        if setting.periodic is None:
+            raise OptionError("inside", f"inside = '{PERIODIC}' needs a table [periodic]")
+        for axis, ends in enumerate((setting.periodic.x, setting.periodic.y)):
+            if ends:
+                (self.low[axis], self.high[axis]), self.period[axis] = ends, ends[1] - ends[0]
+            elif self.low[axis] == -np.inf:
+                raise OptionError(
+                    "inside",
+                    f"the periodic box is open along {'xy'[axis]}; name a guide too",
+                )
 
     def clearance(self, points: np.ndarray) -> np.ndarray:
         """Each point's distance from the room's edge, exact up to `reach`; 0 outside the room."""
         clearance = np.full(len(points), np.inf)
         for bands, holds in self._limits:
-            enclosed, distance = _surveyed(bands, points)
-            clearance = np.minimum(clearance, np.where(enclosed == holds, distance, 0.0))
+            for shift in self.shifts[: 1 if holds else None]:
+                enclosed, distance = _surveyed(bands, points + shift)
+                clearance = np.minimum(clearance, np.where(enclosed == holds, distance, 0.0))
         return np.where(((points >= self.low) & (points <= self.high)).all(1), clearance, 0.0)

@@ -1,0 +1,87 @@
+"""The tables [grid] and [chemicals]."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from typing import Any
+
+from polyhoop_mpi._case.entry import Entry
+from polyhoop_mpi._case.parameters import FINITE, NOT_NEGATIVE, POSITIVE, Pair
+from polyhoop_mpi._case.periodic import Periodic
+from polyhoop_mpi._case.scalars import TOP_LEVEL_KEYS
+from polyhoop_mpi._case.variables import check_name, extra_names
+
+COEFFICIENTS = {"D": NOT_NEGATIVE, "decay": NOT_NEGATIVE, "secretion": FINITE}
+SIDES = ("x_low", "x_high", "y_low", "y_high")
+
+
+@dataclass(frozen=True)
+class Grid:
+    x: Pair
+    y: Pair
+    spacing: float
+    every: int | None = None  # steps between updates
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns. The spacing gives way, so that whole cells fill the grid."""
+        rows, columns = (min((b - a) / self.spacing, 1e100) for a, b in (self.y, self.x))
+        return max(round(rows), 1), max(round(columns), 1)
+
+
+@dataclass(frozen=True)
+class Chemical:
+    D: float = 0.0
+    decay: float = 0.0
+    secretion: float = 0.0
+    start: float = 0.0
+    boundary: dict[str, float] = field(default_factory=dict)
+
+
+def read_coefficients(entry: Entry) -> dict[str, float]:
+    given = entry.table(COEFFICIENTS, outer=TOP_LEVEL_KEYS)
+    return {key: item.number(COEFFICIENTS[key]) for key, item in given.items()}
+
+
+def read_chemicals(
+    entry: Entry | None, variables: Collection[str], periodic: Periodic | None
+) -> dict[str, Chemical]:
+    chemicals: dict[str, Chemical] = {}
+    for name, table in entry.members().items() if entry else ():
+        check_name(name, table, "chemical", extra_names(variables, chemicals))
+        if not isinstance(table.value, dict):
+            raise table.error("write each chemical as a table [chemicals.NAME]")
+        given = table.table([*COEFFICIENTS, "start", "boundary"], outer=TOP_LEVEL_KEYS)
+        sides = given.pop("boundary").table(SIDES) if "boundary" in given else {}
+        for side, item in sides.items():
+            if periodic and getattr(periodic, side[0]):
+                raise item.error(f"{side} cannot have a fixed value, since {side[0]} is periodic")
+        numbers = {key: item.number(COEFFICIENTS.get(key, FINITE)) for key, item in given.items()}
+        chemicals[name] = Chemical(**numbers, boundary={k: v.number() for k, v in sides.items()})
+    return chemicals
+
+
+def read_grid(
+    entry: Entry | None, chemicals: Entry | None, periodic: Periodic | None
+) -> Grid | None:
+    if entry is None or entry.value is None:
+        if chemicals and chemicals.value:
+            raise chemicals.error("chemicals need a table [grid], with x, y and spacing")
+        return None
+    given = entry.table(("x", "y", "spacing", "every"), outer=TOP_LEVEL_KEYS)
+    if not (chemicals and chemicals.value):
+        raise entry.error("a grid needs a chemical: add a table [chemicals.NAME]")
+    if periodic and periodic.deforms:
+        raise entry.error("a grid cannot follow a box that is sheared or stretched")
+    ends: list[Any] = []
+    for axis in "xy":
+        period = getattr(periodic, axis, None)
+        ends.append(given[axis].interval() if axis in given else period)
+        if ends[-1] is None:
+            raise entry.error(f"[grid] needs {axis} = [low, high], since that axis is not periodic")
+        if period and not all(map(math.isclose, period, ends[-1])):
+            raise given[axis].error(f"the grid's {axis} must be that of [periodic]; leave it out")
+    if "spacing" not in given:
+        raise entry.error("[grid] needs a spacing")
+    every = given["every"].integer(POSITIVE) if "every" in given else None
+    return Grid(ends[0], ends[1], given["spacing"].number(POSITIVE), every)

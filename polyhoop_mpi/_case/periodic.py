@@ -1,0 +1,50 @@
+"""The table [periodic]."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from typing import Any
+
+from polyhoop_mpi._case.entry import Entry
+from polyhoop_mpi._case.parameters import POSITIVE, Pair
+from polyhoop_mpi._case.scalars import TOP_LEVEL_KEYS
+
+
+@dataclass(frozen=True)
+class Periodic:
+    x: Pair | None = None
+    y: Pair | None = None
+    shear_rate: float = 0.0
+    shear_amplitude: float = 0.0
+    shear_period: float | None = None
+    stretch_rate: Pair = (0.0, 0.0)
+
+    @property
+    def deforms(self) -> bool:
+        return any((self.shear_rate, self.shear_amplitude, *self.stretch_rate))
+
+
+def read_periodic(entry: Entry | None, places: dict[str, str]) -> Periodic | None:
+    if entry is None or entry.value is None:
+        return None
+    given = entry.table([key.name for key in fields(Periodic)], outer=TOP_LEVEL_KEYS)
+    places |= {f"periodic.{name}": item.place for name, item in given.items()}
+    readers: dict[str, Callable[[Entry], Any]] = {
+        "x": Entry.interval,
+        "y": Entry.interval,
+        "stretch_rate": Entry.pair,
+    }
+    readers |= {"shear_period": lambda item: item.number(POSITIVE)}
+    box = Periodic(**{key: readers.get(key, Entry.number)(item) for key, item in given.items()})
+    if not (box.x or box.y):
+        raise entry.error("[periodic] needs x = [low, high], y = [low, high] or both")
+    for key in ("shear_rate", "shear_amplitude"):
+        if getattr(box, key) and not (box.x and box.y):
+            raise given[key].error(f"{key} needs a box that is periodic in both x and y")
+    if box.shear_amplitude and not box.shear_period:
+        raise given["shear_amplitude"].error("shear_amplitude needs a shear_period")
+    for axis, rate in zip("xy", box.stretch_rate, strict=True):
+        if rate and axis not in given:
+            raise given["stretch_rate"].error(
+                f"stretch_rate must be 0 along {axis}, since that axis is not periodic"
+            )
+    return box

@@ -1,0 +1,152 @@
+"""Running the users' rules on a rank's polygons."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._case.polygon_values import values_of_types
+from polyhoop_mpi._engine import editing
+from polyhoop_mpi._errors import SimulationError
+from polyhoop_mpi._kernels.contacts.survey import Contacts, survey_contacts
+from polyhoop_mpi._kernels.mechanics.measures import centroids, measures, pressures, stresses
+from polyhoop_mpi._kernels.storage.polygons import live_rows
+from polyhoop_mpi._parallel.communicator import Communicator
+from polyhoop_mpi._state.randomness import Purpose, uniforms
+from polyhoop_mpi._state.world import NONE, World
+from polyhoop_mpi._user.cell_view import AROUND
+from polyhoop_mpi._user.rule import Rule
+
+_OF_CONTACTS = ("neighbors", "contact_length", "free_fraction")
+
+
+def need_contacts(rules: Sequence[Rule]) -> bool:
+    return any(name in _OF_CONTACTS or name.startswith(AROUND) for r in rules for name in r.reads)
+
+
+class _Readings:
+    """What the rules of one step read. Only a polygon's own stored values change between them."""
+
+    def __init__(
+        self, world: World, case: Case, owners: Communicator, rules: Sequence[Rule]
+    ) -> None:
+        self._world, self._case, self._owners = world, case, owners
+        self.rows = live_rows(world)
+        names = sorted({name for rule in rules for name in rule.reads})
+        self._derived = {name: self._derive(name) for name in names}
+
+    def of(self, name: str, chosen: np.ndarray) -> np.ndarray:
+        if (derived := self._derived[name]) is not None:
+            return derived[chosen]
+        return editing.column_of(self._world, self._case, name)[self.rows[chosen]]
+
+    @cached_property
+    def _contacts(self) -> Contacts:
+        return survey_contacts(self._world, with_loads=False)
+
+    @cached_property
+    def _measured(self) -> np.ndarray:
+        return measures(self._world, self.rows)
+
+    def _derive(self, name: str) -> np.ndarray | None:
+        world, rows = self._world, self.rows
+        state = world.polygons.state[: world.polygons.rows]
+        if name.startswith(AROUND):
+            name = name.removeprefix(AROUND)
+            own = (
+                pressures(state)
+                if name == "pressure"
+                else editing.column_of(world, self._case, name)
+            )
+            return self._mean_around(own)[rows]
+        ways = {
+            "age": lambda: world.clock.step * self._case.dt - state["age_origin"][rows],
+            "pressure": lambda: pressures(state)[rows],
+            "centroid": lambda: centroids(world, rows),
+            "perimeter": lambda: self._measured["perimeter"],
+            "stress": lambda: stresses(state[rows], self._measured),
+            "neighbors": self._neighbors,
+            "contact_length": lambda: self._contacts.contact_lengths()[rows],
+            "free_fraction": lambda: self._contacts.free_fractions[rows],
+        }
+        return ways[name]() if name in ways else None
+
+    def _neighbors(self) -> np.ndarray:
+        polygons, touches = self._world.polygons, self._contacts.touches
+        others = touches["other_id"] != polygons.state["id"][touches["row"]]
+        return np.bincount(touches["row"][others], minlength=polygons.rows)[self.rows]
+
+    @cached_property
+    def _requests(self) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+        """By rank: the touches with its polygons, and the rows that it wants to hear of."""
+        world, touches = self._world, self._contacts.touches
+        remote = np.flatnonzero((touches["other_row"] == NONE) & (touches["is_rigid"] == 0))
+        ranks = world.halo.links["rank"][touches["link"][remote]]
+        asked = {
+            rank: remote[ranks == rank] for rank in np.unique(world.halo.links["rank"]).tolist()
+        }
+        wanted = self._owners.trade({r: touches["other_id"][k] for r, k in asked.items()}, np.int64)
+        if not wanted:
+            return asked, {}
+        rows = self.rows[np.argsort(world.polygons.state["id"][self.rows])]
+        known = world.polygons.state["id"][rows]
+        return asked, {rank: rows[np.searchsorted(known, ids)] for rank, ids in wanted.items()}
+
+    def _mean_around(self, values: np.ndarray) -> np.ndarray:
+        touches, (asked, wanted) = self._contacts.touches, self._requests
+        theirs = values[touches["other_row"]]
+        replies = {rank: values[rows] for rank, rows in wanted.items()}
+        for rank, part in self._owners.trade(replies, float).items():
+            theirs[asked[rank]] = part
+        weighted = np.where(touches["is_rigid"], 0.0, self._contacts.lengths * theirs)
+        lengths = self._contacts.contact_lengths()
+        return np.bincount(touches["row"], weighted, len(values)) / np.where(lengths, lengths, 1)
+
+
+def apply_rules(
+    world: World, case: Case, comm: Communicator, owners: Communicator | None, rules: Sequence[Rule]
+) -> None:
+    """Collective. If they `need_contacts`, ghosts and lists must be up to date."""
+    readings = _Readings(world, case, owners, rules) if owners is not None else None
+    rows = readings.rows if readings else np.zeros(0, int)
+    fates = {name: np.zeros(len(rows), bool) for name in ("divide", "remove")}
+    fates["division_angle"] = np.full(len(rows), np.nan)
+    for rule in rules:
+        failure = _apply(world, case, readings, rule, fates) if readings else None
+        if comm.max([failure is not None])[0]:
+            raise SimulationError(min(filter(None, comm.allgather(failure)))[1])
+    dividing = fates["divide"] & ~fates["remove"]
+    editing.remove_rows(world, rows[fates["remove"]])
+    editing.divide_rows(world, rows[dividing], fates["division_angle"][dividing])
+
+
+def _apply(
+    world: World, case: Case, readings: _Readings, rule: Rule, fates: dict[str, np.ndarray]
+) -> tuple[int, str] | None:
+    """Returns the least id for which the rule has failed, and a message."""
+    state, step = world.polygons.state, world.clock.step
+    types = state["type"][readings.rows]
+    chosen = np.flatnonzero(np.isin(types, rule.types)) if rule.types else np.arange(len(types))
+    rows = readings.rows[chosen]
+    ids = state["id"][rows]
+
+    def read(name: str) -> np.ndarray:
+        if name == "random":
+            return uniforms(case.seed, ids, step, Purpose.RULE, rule.number)
+        return fates[name][chosen] if name in fates else readings.of(name, chosen)
+
+    written, failure = rule.run(read, ids, step * case.dt, case)
+    if failure is not None:
+        return failure
+    if "type" in written:  # first, so that the rule's other values prevail over the type's
+        which, values = written.pop("type")
+        if (differs := values != types[chosen][which]).any():
+            brought = values_of_types(ids[which[differs]], values[differs], case, step)
+            editing.assign(world, case, rows[which[differs]], brought)
+    for name, (which, values) in written.items():
+        if name in fates:
+            fates[name][chosen[which]] = values
+        else:
+            editing.assign(world, case, rows[which], {name: values})
+    return None

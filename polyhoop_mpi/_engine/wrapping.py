@@ -1,0 +1,68 @@
+"""Bringing the polygons that have left a periodic box back in on its other side."""
+
+import numpy as np
+
+from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._kernels.mechanics.images import shifted, ways_home
+from polyhoop_mpi._kernels.mechanics.measures import centroids
+from polyhoop_mpi._kernels.mechanics.walls import set_wall_velocities
+from polyhoop_mpi._kernels.storage.polygons import extract, live_rows, wall_rows
+from polyhoop_mpi._parallel.communicator import Communicator, serial
+from polyhoop_mpi._parallel.migration import centroids_in, migrate
+from polyhoop_mpi._parallel.partition import Partition
+from polyhoop_mpi._parallel.territories import claim_territories
+from polyhoop_mpi._state.ensemble import Ensemble, Source
+from polyhoop_mpi._state.world import World
+
+
+def _wrapped(world: World, ensemble: Ensemble) -> Ensemble:
+    ways = ways_home(world.box, centroids_in(ensemble))
+    return shifted(ensemble, world.box, ways) if ways.any() else ensemble
+
+
+def wrapped_source(world: World, source: Source) -> Source:
+    if not world.box.is_periodic:
+        return source
+    return lambda: (_wrapped(world, part) for part in source())
+
+
+def _wrapped_copy(world: World, rows: np.ndarray) -> Ensemble:
+    return _wrapped(world, extract(world, rows))
+
+
+def wrap_polygons(world: World, owners: Communicator | None, partition: Partition) -> None:
+    """On every rank, at the multiples of WRAP_INTERVAL. `owners` is None on an idle one."""
+    walls = wall_rows(world)
+    walls = walls[ways_home(world.box, centroids(world, walls)).any(axis=1)]
+    if len(walls):
+        migrate(world, serial(), walls, np.zeros(len(walls), int), _wrapped_copy)
+        set_wall_velocities(world)
+    if owners is None:
+        return
+    rows = live_rows(world)
+    points = centroids(world, rows)
+    ways = ways_home(world.box, points)
+    leaving = ways.any(axis=1)
+    if anyone_leaves := owners.max([leaving.any()])[0]:
+        box = world.box
+        homes = points[leaving] + ways[leaving] @ [[box.width, 0], [box.tilt, box.height]]
+        migrate(world, owners, rows[leaving], partition.owners(homes), _wrapped_copy)
+    motion = (
+        world.box.shear_rate,
+        world.box.shear_amplitude,
+        world.box.stretch_x,
+        world.box.stretch_y,
+    )
+    if anyone_leaves or len(walls) or any(motion) or world.walls.are_moving:
+        claim_territories(world, owners)
+
+
+def misfit(world: World, case: Case, comm: Communicator) -> str | None:
+    """Collective. Why the box can no longer hold its polygons, if so."""
+    box = world.box
+    if min(side for side in (box.width, box.height) if side) <= case.least_period:
+        return f"a side is below 2 (h + s_h + s_s) = {case.least_period:g}"
+    largest = comm.max([world.polygons.state["area"][live_rows(world)].max(initial=0.0)])[0]
+    if 0 < box.width * box.height < largest:
+        return f"its area is {box.width * box.height:.3g}, and a polygon's is {largest:.3g}"
+    return None

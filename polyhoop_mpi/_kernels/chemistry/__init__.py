@@ -1,0 +1,1 @@
+"""Chemicals on a grid: which cells a polygon covers, and diffusion."""

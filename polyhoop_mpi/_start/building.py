@@ -1,0 +1,149 @@
+"""From an Origin to the starting state, over all ranks."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+from typing import Protocol, cast
+
+from polyhoop_mpi._case.case import Case
+from polyhoop_mpi._case.reader import load_case
+from polyhoop_mpi._errors import InputError
+from polyhoop_mpi._io.frames.reading import StoredFrame
+from polyhoop_mpi._io.frames.restart import frame_source, read_header
+from polyhoop_mpi._io.off.decimals import load_number_kernel
+from polyhoop_mpi._optional import require_image_extra
+from polyhoop_mpi._parallel.communicator import Communicator, serial
+from polyhoop_mpi._start.capacity import require_fitting_box, require_room
+from polyhoop_mpi._start.generators.generate import default_cell, generate
+from polyhoop_mpi._start.images.pixels import IMAGE_SUFFIXES, read_pixels
+from polyhoop_mpi._start.inheritance import inherited
+from polyhoop_mpi._start.off_input import read_off
+from polyhoop_mpi._start.origin import Kind, Origin, kind_of, shown
+from polyhoop_mpi._start.overlaps import Edge, common_edge, describe_common_edge
+from polyhoop_mpi._start.populate import candidates_of, populate
+from polyhoop_mpi._start.sources import adopted_source, starting_source
+from polyhoop_mpi._state.ambient import Ambient, BoxState
+from polyhoop_mpi._state.ensemble import Outlines, Source
+from polyhoop_mpi._state.tidying import tidy
+
+_SMALL_PACKING = [
+    {"kind": "circles", "name": "room", "radius": 3},
+    {"kind": "packing", "inside": "room", "count": 2, "radius": 0.5},
+]
+
+
+class Teller(Protocol):
+    def notify(self, text: str) -> None: ...
+
+    def warn(self, text: str) -> None: ...
+
+
+def build_start(origin: Origin, comm: Communicator, teller: Teller) -> tuple[Source, Ambient]:
+    """Collective. Read or generate this rank's share of the starting state."""
+    case, ambient = origin.case, Ambient()
+    kind: Kind | None = "outlines" if origin.arrays else "frame" if origin.frame else None
+    with comm.agreeing():
+        kind = kind_of(case.input) if case.input else "image" if origin.labels is not None else kind
+    _refuse_idle_keys(case, kind)
+    if kind == "frame":
+        source, ambient = _adopt_frame(origin.frame or cast(Path, case.input), case, comm, teller)
+    elif kind == "image":
+        read, total, picture = _trace(origin, comm, teller)
+        source, ambient = _fresh_source(read, total, case, comm), Ambient(picture=picture)
+    else:
+        read, total = origin.arrays or ([], 0)
+        if case.input:
+            read, total = read_off(case.input, comm, case.rigid, case.separate)
+        source = _fresh_source(read, total, case, comm)
+    require_room(source, case, comm, str(case.input or case.place("l_max")))
+    if case.periodic:
+        box = ambient.box or BoxState.at_rest(case.periodic.x, case.periodic.y)
+        require_fitting_box(source, case, box, comm)
+    return source, ambient
+
+
+def _refuse_idle_keys(case: Case, kind: Kind | None) -> None:
+    start = {"frame": "a frame", "image": "an image"}.get(kind or "", "neither")
+    for key, is_set in (("scale", case.scale != 1), ("separate", case.separate)):
+        if is_set and kind not in ("outlines", "case"):
+            raise InputError(
+                f"{case.place(key)}: {key} acts on an OFF file or on arrays, and this run starts "
+                f"from {start}{'; see image.pixel' * (kind == 'image')}"
+            )
+    if case.image and kind != "image":
+        raise InputError(f"{case.place('image')}: [image] is set, but the input is no image")
+
+
+def _trace(origin: Origin, comm: Communicator, teller: Teller) -> tuple[list[Outlines], int, dict]:
+    """Rank 0 does it all."""
+    place = shown(origin.case.input) if origin.case.input else "from_labels"
+    read: list[Outlines] = []
+    picture: dict = {}
+    with comm.agreeing():
+        if comm.rank == 0:
+            pixels = read_pixels(origin.case.input) if origin.case.input else origin.labels
+            require_image_extra(place)
+            from polyhoop_mpi._start.images.segmentation import segmentation_outlines
+
+            read, picture, report, faults = segmentation_outlines(pixels, origin.case, place)
+            teller.notify(report)
+            for fault in faults:
+                teller.warn(fault)
+    total, picture = comm.broadcast((sum(len(part.sizes) for part in read), picture))
+    return read, total, picture
+
+
+def _adopt_frame(
+    frame: StoredFrame, case: Case, comm: Communicator, teller: Teller
+) -> tuple[Source, Ambient]:
+    if case.generate:
+        raise InputError(
+            f"{case.place('generate')}: a run that starts from a frame cannot generate polygons "
+            "too; export the frame as an OFF file, and use that as input"
+        )
+    source = frame_source(frame, comm)
+    with comm.agreeing():
+        header = read_header(frame)
+        ambient = inherited(frame, header, case, teller.warn)
+    return adopted_source(source, header.case, case, header.time, comm), ambient
+
+
+def _fresh_source(read: Sequence[Outlines], total: int, case: Case, comm: Communicator) -> Source:
+    if not total and not case.generate:
+        read, total = [default_cell()] if comm.rank == 0 else [], 1
+    places = {0: str(case.input or "from_arrays")}
+    generated, count = generate(case, comm, total, places)
+    scale = case.scale
+    if case.separate:
+        with comm.agreeing():
+            require_image_extra(f"{case.place('separate')}: separate", ("shapely",))
+            from polyhoop_mpi._start.insets import separated
+
+            read, scale = [separated(part, case, places[0]) for part in read], 1.0
+
+    def parts() -> Iterator[Outlines]:
+        scaled = (dataclasses.replace(part, points=part.points * scale) for part in read)
+        return chain(scaled, generated())
+
+    def place_of(edge: Edge) -> str:
+        return places[max(first for first in places if first <= edge.polygon)]
+
+    is_checked = case.input and not count  # by its reader, which can name the lines
+    if not is_checked and (edges := common_edge(parts, case.rigid, comm)):
+        first, last = map(place_of, edges)
+        cause = describe_common_edge(*edges, f" ({first})" * (first != last))
+        raise InputError(f"{last}: {cause}")
+    return starting_source(parts, case, total + count, comm)
+
+
+def load_input_kernels(origin: Origin) -> None:
+    """Compile, or load, the kernels that make outlines and turn them into polygons."""
+    if origin.case.input and origin.case.input.suffix.lower() not in IMAGE_SUFFIXES:
+        load_number_kernel()
+    if origin.case.generate:
+        generate(load_case(None, {"generate": _SMALL_PACKING}), serial())
+    cell = default_cell()
+    case = load_case(None, {"alpha": {"law": "normal", "mean": 1, "std": 1}})
+    candidates_of(cell, case)
+    populate(tidy(cell.points, cell.sizes, cell.phase, cell.ids, str), case, 1)

@@ -1,0 +1,45 @@
+"""The state that belongs to no polygon: the periodic box, and the chemicals."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class BoxState(NamedTuple):
+    """A periodic box at one step. An open axis has both ends at 0."""
+
+    x_low: float
+    x_high: float
+    y_low: float
+    y_high: float
+    strain: float
+    step: int
+    # A step earlier. The difference is the flow that the vertices have taken up.
+    earlier_width: float
+    earlier_height: float
+    earlier_tilt: float
+
+    @classmethod
+    def at_rest(
+        cls, x: tuple[float, float] | None, y: tuple[float, float] | None, strain: float = 0.0
+    ) -> "BoxState":
+        (x_low, x_high), (y_low, y_high) = x or (0.0, 0.0), y or (0.0, 0.0)
+        width, height = x_high - x_low, y_high - y_low
+        return cls(x_low, x_high, y_low, y_high, strain, 0, width, height, strain * height)
+
+    @property
+    def shape(self) -> tuple[float, float, float]:
+        """Width, height, and how far along x the image above is shifted."""
+        height = self.y_high - self.y_low
+        return self.x_high - self.x_low, height, self.strain * height
+
+
+class Ambient(NamedTuple):
+    """What a run takes over from a frame. What is missing starts as the case says."""
+
+    box: BoxState | None = None  # as it was when its rates were last set
+    chemicals: Mapping[str, Callable[[int, int], np.ndarray]] = {}  # rows from a start to a stop
+    chemical_step: int = 0  # of their last update
+    picture: Mapping[str, Any] = {}  # the `pixel` and `shape` of the image that it started from
+    is_resumed: bool = False
