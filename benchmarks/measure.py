@@ -27,6 +27,8 @@ from polyhoop_mpi._parallel.communicator import world
 from polyhoop_mpi._simulation.warm_up import load_kernels
 from polyhoop_mpi._state.ensemble import Ensemble
 
+_WARMING_STEPS = 40
+
 
 def engine_of(simulation: Simulation) -> Engine:
     return simulation._driver.engine
@@ -52,15 +54,23 @@ def stepping(workload: str, steps: int | None = None, **options: Any) -> dict[st
     return timed(engine, steps or WORKLOAD[workload].steps) | {"polygons": engine.polygon_count}
 
 
-def critical_path(workload: str, steps: int, **options: Any) -> dict[str, Any]:
-    """Seconds a step: the CPU time of its slowest rank, less that rank's waits; and the mean."""
-    engine = engine_of(start(workload, **options))
-    engine.advance(WORKLOAD[workload].settling + 1)
-    engine.restart_statistics()
-    clock = engine._world.clock
-    clock.traces = True
-    result = timed(engine, steps + 1)
-    busy = np.diff(world().table(clock.busy[: steps + 1].copy())) * 1e-9
+def critical_path(workload: str, steps: int, repeats: int = 3, **options: Any) -> dict[str, Any]:
+    """Seconds a step: the CPU time of its slowest rank, less that rank's waits; and the mean.
+
+    Each repeat does the very same work. A rank's step counts with the least time that it took, so
+    that the machine's noise does not pass for imbalance.
+    """
+    settled = start(workload, **options)
+    settled.advance(WORKLOAD[workload].settling)
+    state, times = settled.frame(), []
+    for _ in range(repeats):
+        engine = engine_of(Simulation(state, threads=1))
+        engine.advance(_WARMING_STEPS)
+        engine.restart_statistics()
+        engine._world.clock.traces = True
+        result = timed(engine, steps + 1)
+        times.append(np.diff(world().table(engine._world.clock.busy[: steps + 1].copy())) * 1e-9)
+    busy = np.min(times, axis=0)
     return result | {"critical": busy.max(axis=0).mean(), "mean": busy.mean()}
 
 

@@ -13,7 +13,7 @@ from statistics import mean
 from runs import heading, measure, require_grown_tissue, row
 
 RANKS = (8, 32, 64)
-STEPS = 200
+STEPS = 100
 # Assumed, as typical of an InfiniBand cluster whose nodes share a link among their ranks.
 LATENCY = 2e-6  # seconds for a message; an exchange has two rounds, each with 8 neighbours
 BANDWIDTH = 1e9  # bytes a second for one rank

@@ -74,6 +74,8 @@ SHORT, _NEARLY_SHORT, _NEARLY_RIGHT_ANGLE = 1.05, 1.4, 0.25
 @inline
 def _turns_by_right_angle(e: Vectors, later: Vectors, cosine: float) -> Mask:
     along = dot(e, later)
+    if cosine == 0.0:
+        return along <= 0.0
     return along * abs(along) <= cosine * cosine * dot(e, e) * dot(later, later)
 
 

@@ -8,6 +8,7 @@ import math
 
 from polyhoop_mpi._compile.heap import Array, Number, Part, reserve
 from polyhoop_mpi._compile.jit import inline, routine, serial
+from polyhoop_mpi._compile.native import prefetch
 from polyhoop_mpi._kernels.contacts import grid
 from polyhoop_mpi._kernels.contacts.references import (
     FOREVER,
@@ -123,6 +124,24 @@ def open_sections(world: World, row: int) -> None:
         own.id, own.outline_size = polygon.id, polygon.size
         own.law_class = world.laws.class_of_type[polygon.type]
         open_section(world, section, slot.margin, slot.flow_x, slot.flow_y)
+
+
+@inline
+def prefetch_sections(world: World, slot: Record, size: int) -> None:
+    """For a review that is likely. A polygon's sections mostly lie in a row."""
+    for section in range(slot.section, min(slot.section + (size >> 4) + 1, world.grid.end)):
+        prefetch(world.sections.table, section)
+        prefetch(world.grid.boxes, section)
+        for line in range(4):
+            prefetch(world.sections.references[section].x, 16 * line - 16)
+
+
+@routine
+def is_creased_anew(world: World, slot: Record) -> bool:
+    section = slot.section
+    while section != NONE and not has_new_crease(world, section):
+        section = world.sections.table[section].next
+    return section != NONE
 
 
 @routine

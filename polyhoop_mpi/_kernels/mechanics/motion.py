@@ -19,7 +19,7 @@ from polyhoop_mpi._compile.lanes import (
     vectors,
 )
 from polyhoop_mpi._compile.native import prefetch
-from polyhoop_mpi._kernels.contacts.sections import review
+from polyhoop_mpi._kernels.contacts.sections import is_creased_anew, prefetch_sections, review
 from polyhoop_mpi._kernels.mechanics import activity, hoop
 from polyhoop_mpi._kernels.mechanics.blow_ups import has_run_away, is_too_fast, note_if_least
 from polyhoop_mpi._kernels.mechanics.box import flow_at, push_at
@@ -130,6 +130,8 @@ def _move_freely(world: World, row: int) -> float:
 @inline
 def _move(world: World, row: int, worker: Record) -> None:
     polygon, slot, model = world.polygons.state[row], world.polygons.slots[row], world.model
+    if (slot.leeway < slot.wear) | (world.clock.step >= slot.expiry):
+        prefetch_sections(world, slot, polygon.size)
     stride = drive(world, row) if polygon.rigid else _move_freely(world, row)
     wrap(world.vertices.position, slot.first, polygon.size)
     measure(world, polygon, slot)
@@ -143,14 +145,16 @@ def _move(world: World, row: int, worker: Record) -> None:
         slot.misshapen and not polygon.rigid and has_run_away(world, polygon, slot)
     ):
         note_if_least(world, row, worker)
+    slot.wear = stride + slot.slip
     slot.leeway -= stride + slot.slip
-    if (slot.leeway < 0.0) | slot.creased | (world.clock.step >= slot.expiry):
+    is_due = (slot.leeway < 0.0) | (world.clock.step >= slot.expiry)
+    if is_due or (slot.creased and is_creased_anew(world, slot)):
         review(world, row, worker)
     if slot.misshapen or fate_of(polygon):
         slot.next_flagged, worker.flagged = worker.flagged, row
 
 
-@threaded(reads="box clock model user walls", writes="polygons sections vertices workers")
+@threaded(reads="box clock grid model user walls", writes="polygons sections vertices workers")
 def move(world: World, thread: int) -> None:
     """Advance one thread's polygons by dt, and leave their forces at zero."""
     worker, state, slots = world.workers.table[thread], world.polygons.state, world.polygons.slots

@@ -28,6 +28,7 @@ SLOT = record(
     ("flow_x", "f4"),  # the mean of its sections'
     ("flow_y", "f4"),
     ("slip", "f4"),  # how far theirs are from that
+    ("wear", "f4"),  # of its leeway, in the last step
     ("rest_sum", "f8"),
     ("leeway", "f8"),  # how far its vertices can still move before one may have strayed
     ("expiry", "i8"),  # of the first of its references to expire
@@ -186,7 +187,7 @@ def new_row(world: World, size: int, spare: int, after: int) -> int:
         polygons.slots[after].next = row
     slot.room = room_for(size + spare)
     slot.first = claim_room(world, slot.room)
-    slot.section, slot.flagged, slot.slip, slot.expiry = NONE, 0, 0.0, 0
+    slot.section, slot.flagged, slot.slip, slot.wear, slot.expiry = NONE, 0, 0.0, 0.0, 0
     return row
 
 
