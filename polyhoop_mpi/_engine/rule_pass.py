@@ -33,8 +33,8 @@ class _Readings:
     ) -> None:
         self._world, self._case, self._owners = world, case, owners
         self.rows = live_rows(world)
-        names = sorted({name for rule in rules for name in rule.reads})
-        self._derived = {name: self._derive(name) for name in names}
+        self._names = sorted({name for rule in rules for name in rule.reads})
+        self._derived = {name: self._derive(name) for name in self._names}
 
     def of(self, name: str, chosen: np.ndarray) -> np.ndarray:
         if (derived := self._derived[name]) is not None:
@@ -43,7 +43,11 @@ class _Readings:
 
     @cached_property
     def _contacts(self) -> Contacts:
-        return survey_contacts(self._world, with_loads=False)
+        return survey_contacts(self._world, False, "free_fraction" in self._names)
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        return self._contacts.contact_lengths()
 
     @cached_property
     def _measured(self) -> np.ndarray:
@@ -67,7 +71,7 @@ class _Readings:
             "perimeter": lambda: self._measured["perimeter"],
             "stress": lambda: stresses(state[rows], self._measured),
             "neighbors": self._neighbors,
-            "contact_length": lambda: self._contacts.contact_lengths()[rows],
+            "contact_length": lambda: self._lengths[rows],
             "free_fraction": lambda: self._contacts.free_fractions[rows],
         }
         return ways[name]() if name in ways else None
@@ -100,7 +104,7 @@ class _Readings:
         for rank, part in self._owners.trade(replies, float).items():
             theirs[asked[rank]] = part
         weighted = np.where(touches["is_rigid"], 0.0, self._contacts.lengths * theirs)
-        lengths = self._contacts.contact_lengths()
+        lengths = self._lengths
         return np.bincount(touches["row"], weighted, len(values)) / np.where(lengths, lengths, 1)
 
 

@@ -90,7 +90,7 @@ def _of_contacts(
     world: World, comm: Communicator, rows: np.ndarray, pairs: np.ndarray
 ) -> tuple[dict[str, np.ndarray], np.ndarray, float, np.ndarray]:
     """Arrays for the rows, the lengths of these pairs, the energy, and Σ D ⊗ f."""
-    model, found = world.model, survey_contacts(world, with_loads=True)
+    model, found = world.model, survey_contacts(world, with_loads=True, with_free_fractions=True)
     forces, walls = np.column_stack([found.loads["x"], found.loads["y"]]), wall_rows(world)
     forces[walls] = comm.sum(forces[walls])
     arrays = {

@@ -15,8 +15,8 @@ from polyhoop_mpi._kernels.contacts.references import Kind
 from polyhoop_mpi._state.world import Record, World, record
 
 # The first vertices are dummies, a point far from an edge. They pad lists to whole lanes.
-DUMMY_POINTS = (0.5, 1e30, -1.0, 0.0, 0.0, 0.0, 1.0, 0.0, *(2.0, 0.0) * 7)
-DUMMY_VERTEX, DUMMY_EDGE = 0, 2
+DUMMY_POINTS = (-1.0, 0.0, 0.0, 0.0, 1.0, 0.0, 2.0, 0.0, 0.5, 1e30, *(2.0, 0.0) * 6)
+DUMMY_VERTEX, DUMMY_EDGE = 4, 1
 
 # A chain's span: how many of its edges lie behind the cursor and ahead of it, and two flags.
 ONE_BEHIND, BEHIND, ONE_AHEAD, AHEAD, ON_ITSELF, BLANK = 1, 3, 4, 12, 16, 32

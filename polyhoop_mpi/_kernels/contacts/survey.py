@@ -7,7 +7,14 @@ import numpy as np
 
 from polyhoop_mpi._compile.heap import Array, Part
 from polyhoop_mpi._compile.jit import inline, serial
-from polyhoop_mpi._compile.lane_memory import load_vectors, store_points
+from polyhoop_mpi._compile.lane_memory import (
+    gather,
+    gather_two,
+    load_places,
+    load_vectors,
+    store,
+    store_points,
+)
 from polyhoop_mpi._compile.lanes import WIDTH
 from polyhoop_mpi._compile.linking import address_of_kernel
 from polyhoop_mpi._compile.native import lowest_bit
@@ -18,6 +25,7 @@ from polyhoop_mpi._kernels.contacts.references import Kind
 from polyhoop_mpi._kernels.contacts.touches import (
     finish_touches,
     note_touch,
+    share_of_outline,
     start_touches,
     touch_between,
 )
@@ -79,29 +87,44 @@ def _survey_batch(world: World, which: int) -> None:
     with_loads, touching = len(world.survey.loads) > 0, batch.touching
     for k in range(0, batch.count * with_loads, WIDTH):
         store_points(batch.spare, k, load_vectors(batch.force, k))
-    last_of_vertex = last_of_edge = its_own = the_others = NONE + 0 * touching
+    for k in range(0, batch.count, WIDTH):
+        vertices = load_places(world.chains.pairs, 2 * (batch.start + k))
+        before, at = gather_two(world.vertices.position, vertices, -1)
+        after = gather(world.vertices.position, vertices, 1)
+        store(batch.height, k, share_of_outline(world, before, at, after))
+    of_vertex = of_edge = its_own = the_others = NONE + 0 * touching
     while touching:
         k, touching = lowest_bit(touching), touching & (touching - 1)
         if with_loads:
             _add_loads(world, batch, k, batch.spare[2 * k], batch.spare[2 * k + 1])
         vertex, edge = pair_at(world, batch, k)
-        of_vertex, of_edge = world.sections.of_vertex[vertex], world.sections.of_vertex[edge]
-        if table[of_vertex].row == table[of_edge].row:
-            continue
-        if of_vertex != last_of_vertex or of_edge != last_of_edge:
-            its_own = touch_between(world, table[of_vertex], table[of_edge])
-            the_others = touch_between(world, table[of_edge], table[of_vertex])
-            last_of_vertex, last_of_edge = of_vertex, of_edge
-        note_touch(world, vertex, its_own, the_others)
+        # The pairs of two sections follow each other, first one way round and then the other.
+        if of_vertex != NONE and _holds(table[of_edge], vertex) & _holds(table[of_vertex], edge):
+            of_vertex, of_edge, its_own, the_others = of_edge, of_vertex, the_others, its_own
+        elif of_vertex == NONE or not _holds(table[of_vertex], vertex) & _holds(
+            table[of_edge], edge
+        ):
+            of_vertex, of_edge = world.sections.of_vertex[vertex], world.sections.of_vertex[edge]
+            its_own = the_others = NONE
+            if table[of_vertex].row != table[of_edge].row:
+                its_own = touch_between(world, table[of_vertex], table[of_edge])
+                the_others = touch_between(world, table[of_edge], table[of_vertex])
+        if max(its_own, the_others) != NONE:
+            note_touch(world, vertex, int(batch.height[k]), its_own, the_others)
+
+
+@inline
+def _holds(section: Record, vertex: int) -> bool:
+    return np.uint64(vertex - section.first) < np.uint64(section.size)
 
 
 @serial(reads="chains")
-def _survey(world: World) -> None:
+def _survey(world: World, with_free_fractions: bool) -> None:
     start_touches(world)
     for k in range(len(world.chains.queues)):
         queue = world.chains.queues[k]
         follow(world, 0, queue.start, queue.end, address_of_kernel(_survey_batch))
-    finish_touches(world)
+    finish_touches(world, with_free_fractions)
 
 
 class Contacts(NamedTuple):
@@ -116,12 +139,12 @@ class Contacts(NamedTuple):
         return np.bincount(self.touches["row"], lengths, len(self.free_fractions)) * 1.0
 
 
-def survey_contacts(world: World, with_loads: bool) -> Contacts:
+def survey_contacts(world: World, with_loads: bool, with_free_fractions: bool) -> Contacts:
     """Between steps. Ghosts and lists must be up to date."""
     survey, touches, rows = world.survey, world.touches, world.polygons.rows
     survey.assign("loads", np.zeros(rows * with_loads, LOAD))
     survey.assign("walls", wall_rows(world) if with_loads else [])
-    _survey(world)
+    _survey(world, with_free_fractions)
     found = touches.table.take(touches.order[: touches.count])
     lengths = 0.5 * world.model.length_quantum * found["length"]
     contacts = Contacts(found, lengths, touches.free_fractions[:rows].copy(), survey.loads.copy())

@@ -4,10 +4,12 @@ A vertex stands for half of its two edges. Lengths are added up as integers, so 
 does not count. Between steps the forces are zero, and their memory notes whom a vertex touches.
 """
 
+import numpy as np
+
 from polyhoop_mpi._compile.heap import Array, Number, Part, reserve
 from polyhoop_mpi._compile.jit import inline, routine, serial
 from polyhoop_mpi._compile.lane_memory import as_points, load_points
-from polyhoop_mpi._compile.lanes import WIDTH, bits, vectors
+from polyhoop_mpi._compile.lanes import WIDTH, Lanes, Vectors, bits, dot, largest, sqrt, vectors
 from polyhoop_mpi._kernels.contacts import grid
 from polyhoop_mpi._kernels.contacts.neighbors import distance_squared
 from polyhoop_mpi._kernels.contacts.references import Kind
@@ -52,14 +54,26 @@ def touch_between(world: World, own: Record, other: Record) -> int:
 
 
 @inline
-def _share(world: World, vertex: int) -> int:
-    points = as_points(world.vertices.position, vertex - 1, 3)
-    length = 0.5 * (distance(points, 0, 1) + distance(points, 1, 2))
-    return int(length / world.model.length_quantum + 0.5)
+def share_of_outline(world: World, before: Vectors, at: Vectors, after: Vectors) -> Lanes:
+    """Half of both edges at a vertex, in quanta, and ready to be rounded down."""
+    both = sqrt(dot(at - before, at - before)) + sqrt(dot(after - at, after - at))
+    return both * (0.5 / world.model.length_quantum) + 0.5
 
 
 @inline
-def note_touch(world: World, vertex: int, its_own: int, the_others: int) -> None:
+def _free_fraction(world: World, first: int, size: int) -> float:
+    points, notes = as_points(world.vertices.position, first, size + 1), world.vertices.force
+    free = perimeter = 0.0
+    for i in range(size):
+        following = first + (i + 1 if i + 1 < size else 0)
+        free_ends = (notes[2 * (first + i)] == 0.0) + (notes[2 * following] == 0.0)
+        length = distance(points, i, i + 1)
+        free, perimeter = free + 0.5 * free_ends * length, perimeter + length
+    return free / perimeter if perimeter > 0.0 else 0.0
+
+
+@inline
+def note_touch(world: World, vertex: int, share: int, its_own: int, the_others: int) -> None:
     """Count a vertex once for a pair of polygons, in the table's rows of both."""
     touches, notes = world.touches, world.vertices.force
     key = the_others if its_own == NONE else its_own
@@ -78,7 +92,6 @@ def note_touch(world: World, vertex: int, its_own: int, the_others: int) -> None
         new.touch, new.next = key, head
         touches.further_count += 1
         notes[2 * vertex + 1] = touches.further_count
-    share = _share(world, vertex)
     if its_own != NONE:
         touches.table[its_own].length += share
     if the_others != NONE:
@@ -94,7 +107,10 @@ def _touch_wall(world: World, own: Record, wall: Record) -> None:
             a, b = load_points(position, wall.first + j), load_points(position, wall.first + j + 1)
             near |= bits(distance_squared(p, a, b) < reach * reach) << j
         if near & ((1 << wall.size) - 1):
-            note_touch(world, vertex, touch_between(world, own, wall), NONE)
+            before = vectors(position[2 * vertex - 2], position[2 * vertex - 1])
+            after = vectors(position[2 * vertex + 2], position[2 * vertex + 3])
+            share = int(largest(share_of_outline(world, before, p, after)))
+            note_touch(world, vertex, share, touch_between(world, own, wall), NONE)
 
 
 @serial(reads="model polygons sections team", writes="grid touches vertices")
@@ -109,7 +125,7 @@ def start_touches(world: World) -> None:
         other = table[section]
         if other.kind >= Kind.GHOST:  # nothing else ever clears their forces
             for i in range(2 * other.first, 2 * (other.first + other.size)):
-                notes[i] = 0.0
+                notes[np.uint64(i)] = 0.0
         if other.kind >= Kind.RIGID:
             box = world.grid.boxes[section]
             for k in range(grid.all_overlapping(world.grid, box, 0.0, world.team.size)):
@@ -118,7 +134,7 @@ def start_touches(world: World) -> None:
 
 
 @serial(reads="polygons", writes="touches vertices")
-def finish_touches(world: World) -> None:
+def finish_touches(world: World, with_free_fractions: bool) -> None:
     """Put the table in order, work out what is free of each outline, and wipe the notes."""
     touches, polygons, notes, done = world.touches, world.polygons, world.vertices.force, 0
     reserve(touches, "order", touches.count)
@@ -128,12 +144,8 @@ def finish_touches(world: World) -> None:
         while entry != NONE:
             touches.order[done], entry, done = entry, touches.table[entry].next, done + 1
         first, size = polygons.slots[row].first, polygons.state[row].size
-        points, free, perimeter = as_points(world.vertices.position, first, size + 1), 0.0, 0.0
-        for i in range(0 if polygons.state[row].rigid else size):
-            following = first + (i + 1 if i + 1 < size else 0)
-            free_ends = (notes[2 * (first + i)] == 0.0) + (notes[2 * following] == 0.0)
-            length = distance(points, i, i + 1)
-            free, perimeter = free + 0.5 * free_ends * length, perimeter + length
-        touches.free_fractions[row] = free / perimeter if perimeter > 0.0 else 0.0
+        touches.free_fractions[row] = 0.0
+        if with_free_fractions and not polygons.state[row].rigid:
+            touches.free_fractions[row] = _free_fraction(world, first, size)
         for i in range(2 * first, 2 * (first + size)):
-            notes[i] = 0.0
+            notes[np.uint64(i)] = 0.0
