@@ -13,6 +13,7 @@ from statistics import median
 from duel import Contender, duel
 from runs import checked_out, heading, measure, require_grown_tissue, row
 
+ANY_SHARE = {"min_vertices_per_rank": 1, "min_vertices_per_thread": 1}
 PHASES = ("contacts", "motion", "lists", "fusion")
 
 
@@ -52,13 +53,18 @@ def against_revision(repeats: int, revision: str) -> None:
 
 
 def two_against_one(repeats: int) -> None:
+    """The ceiling is what the machine gives two runs that have nothing to do with each other."""
     require_grown_tissue()
-    heading("workload", "one core", "speed-up on 2 ranks", "speed-up on 2 threads")
-    layouts = Contender(), Contender(ranks=2), Contender(options={"threads": 2})
-    for workload in ("grown", "honeycomb", "tissue", "default"):
-        runs = [[result["ns"] for result in duel(workload, *layouts)] for _ in range(repeats)]
-        speed_ups = (spread([run[0] / run[k] for run in runs]) for k in (1, 2))
-        row(workload, f"{median(run[0] for run in runs):.1f}", *speed_ups)
+    heading("workload", "2 ranks", "2 threads", "ceiling")
+    for workload, cells in (("grown", 0), ("tissue", 0), ("honeycomb", 80), ("honeycomb", 40)):
+        size = {"cells": cells, "steps": 400_000 // cells, **ANY_SHARE} if cells else {}
+        layouts = (1, {}), (2, {}), (1, {"threads": 2}), (2, {"apart": True})
+        contenders = [Contender(None, ranks, size | options) for ranks, options in layouts]
+        runs = [[result["ns"] for result in duel(workload, *contenders)] for _ in range(repeats)]
+        speed_ups = (
+            spread([work * run[0] / run[k] for run in runs]) for k, work in enumerate((1, 1, 2), 1)
+        )
+        row(f"{workload}, {cells} cells" if cells else workload, *speed_ups)
 
 
 def features(repeats: int) -> None:

@@ -51,10 +51,15 @@ def duel(workload: str, *contenders: Contender) -> list[dict[str, Any]]:
 def take_turns(address: str, workload: str, options: dict[str, Any]) -> None:
     from workloads import WORKLOAD, start
 
+    from polyhoop_mpi._parallel.communicator import world
+
     steps = options.pop("steps", WORKLOAD[workload].steps)
+    comm = world()
+    if options.pop("apart", False):  # each rank runs the whole by itself
+        options["comm"] = comm.mpi.Split(comm.rank)
     simulation = start(workload, **options)
     simulation.advance(WORKLOAD[workload].settling)
-    engine, comm = simulation._driver.engine, simulation._driver.comm
+    engine = simulation._driver.engine
     before, seconds = engine.statistics(), 0.0
     with socket.socket(socket.AF_UNIX) as link:
         if comm.rank == 0:
@@ -69,6 +74,7 @@ def take_turns(address: str, workload: str, options: dict[str, Any]) -> None:
             if turn < TURNS:
                 started = time.perf_counter()
                 engine.advance(steps // TURNS)
+                comm.barrier()
                 seconds += time.perf_counter() - started
             else:
                 after, frame = engine.statistics(), simulation.frame()

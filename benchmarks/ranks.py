@@ -45,7 +45,7 @@ def model(results: dict[int, dict]) -> None:
     """A tile of n vertices takes as long as n + a √n + b of a lone rank's.
 
     The border, and the scatter of the work between tiles, both go as √n. `a` and `b` come from 8
-    and 32 ranks, and neither may be negative.
+    and 32 ranks, but a ghost costs at least as much as a vertex.
     """
     total = sum(results[8]["owned_vertices"])
     per_cell, update = total / 10_000, results[8]["lone"] / total
@@ -54,7 +54,8 @@ def model(results: dict[int, dict]) -> None:
         n * (1 / results[ranks]["efficiency"] - 1) for n, ranks in zip(shares, (8, 32), strict=True)
     ]
     roots = [math.sqrt(n) for n in shares]
-    a = min(max((excess[0] - excess[1]) / (roots[0] - roots[1]), 0), excess[1] / roots[1])
+    ghosts = max(results[32]["ghost_vertices"]) / roots[1]
+    a = min(max((excess[0] - excess[1]) / (roots[0] - roots[1]), ghosts), excess[1] / roots[1])
     b = excess[1] - a * roots[1]
     bytes_by_root = max(results[32]["halo_bytes"]) / roots[1]
 

@@ -19,13 +19,13 @@ class Workload(NamedTuple):
 
 
 WORKLOAD = {
-    "grown": Workload(GROWN_TISSUE, 100, 400),
-    "tissue": Workload(WORKLOADS / "tissue" / "case.toml", 0, 10_000, 5),
-    "honeycomb": Workload("honeycomb", 100, 300, 3),
+    "grown": Workload(GROWN_TISSUE, 100, 200),
+    "tissue": Workload(WORKLOADS / "tissue" / "case.toml", 0, 5000, 5),
+    "honeycomb": Workload("honeycomb", 100, 200, 2),
     "default": Workload(None, 0, 100_000, 20),
     "emulsion": Workload(WORKLOADS / "emulsion" / "case.toml", 0, 60_000, 12),
-    "floppy": Workload("floppy", 0, 4000, 4),
-    "drops": Workload(HERE / "drops.toml", 1500, 400),
+    "floppy": Workload("floppy", 0, 2000, 4),
+    "drops": Workload(HERE / "drops.toml", 1200, 400),
     "living": Workload(GROWN_TISSUE, 100, 200),
 }
 SIDE = 3**0.5  # between the centres of two hexagons

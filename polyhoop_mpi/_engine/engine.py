@@ -1,7 +1,7 @@
 """A run across all ranks: stints of steps, with housekeeping in between.
 
 Only as many ranks own polygons as the work is worth. The others sleep, and hear of the run a few
-times a second. Housekeeping cannot change a result. Chores do, and fall on exact steps.
+times a second. Housekeeping cannot change a result.
 """
 
 import enum
@@ -12,20 +12,17 @@ import numpy as np
 
 from polyhoop_mpi._case.case import Case
 from polyhoop_mpi._engine import editing
-from polyhoop_mpi._engine.chemicals import Chemicals
+from polyhoop_mpi._engine.chores import Chores
 from polyhoop_mpi._engine.contact_pass import refresh
 from polyhoop_mpi._engine.errands import serving
 from polyhoop_mpi._engine.failures import blow_up_message, make_viewable
-from polyhoop_mpi._engine.rule_pass import apply_rules, need_contacts
 from polyhoop_mpi._engine.setup import apply_case, create_world
 from polyhoop_mpi._engine.snapshot import find_crossings, reported_rows, take_snapshot
 from polyhoop_mpi._engine.statistics import Statistics, gather_statistics
 from polyhoop_mpi._engine.step import Errand, catch_up, take_steps
-from polyhoop_mpi._engine.wrapping import misfit, wrap_polygons, wrapped_source
+from polyhoop_mpi._engine.wrapping import wrapped_source
 from polyhoop_mpi._errors import SimulationError
 from polyhoop_mpi._kernels.clock import Phase, book
-from polyhoop_mpi._kernels.mechanics.box import WRAP_INTERVAL
-from polyhoop_mpi._kernels.mechanics.measures import centroids
 from polyhoop_mpi._kernels.storage.arranging import is_untidy, lay_out
 from polyhoop_mpi._kernels.storage.polygons import extract, live_rows, wall_rows
 from polyhoop_mpi._kernels.team import Threads
@@ -83,16 +80,13 @@ class Engine:
         self._failure: str | None = None
         self.has_blown_up = False
         self.declined = NONE  # the id of a polygon that would have fused with its own image
-        self._rules: Sequence[Rule] = ()
         self._picture = ambient.picture
         self._free_counts = (0, 0)  # polygons and vertices that are not rigid, on all ranks
 
         self._balancer.fill(comm, source if ambient.is_resumed else wrapped_source(world, source))
         release_freed_memory()
         self._take_up_work()
-        self._chemicals = case.grid and Chemicals(case, case.grid, comm, ambient)
-        if self._chemicals and not ambient.is_resumed:
-            self._chemicals.update(world, case, diffuse=False)
+        self.chores = Chores(world, case, comm, ambient)
         self._recount()
 
     @property
@@ -129,7 +123,7 @@ class Engine:
             if wanted != self._balancer.partition.count:
                 self._balancer.regroup(self._comm, wanted)
                 self._take_up_work()
-            until = min([last_step, *((self.step // n + 1) * n for n in self._intervals())])
+            until = self.chores.next_step(self._case, last_step)
             if self._owners is not None:
                 self._work(self._owners, until, interrupted)
             if wanted < self._comm.size:
@@ -139,39 +133,14 @@ class Engine:
             stop = self._take_stock(interrupted())
             book(self._world, Phase.BALANCING.value)
             try:
-                self._do_chores()
+                if self.chores.do(self._case, self._owners, self._balancer.partition):
+                    self._take_stock(False)
             except SimulationError as error:
                 self._failure, self.has_blown_up = str(error), True
                 raise
             if progress is not None:
                 progress(self.step)
         return outcome
-
-    def _intervals(self) -> list[int]:
-        """Of the chores, which fall on exact steps since they change the state."""
-        intervals = [rule.every for rule in self._rules]
-        intervals += [self._chemicals.interval(self._case)] if self._chemicals else []
-        return intervals + [WRAP_INTERVAL] * bool(self._case.periodic)
-
-    def _do_chores(self) -> None:
-        world, case, step = self._world, self._case, self.step
-        if case.periodic and step % WRAP_INTERVAL == 0:
-            if cause := misfit(world, case, self._comm):
-                raise SimulationError(
-                    f"the periodic box has become too small at step {step} "
-                    f"(t = {self.time:g}): {cause}"
-                )
-            wrap_polygons(world, self._owners, self._balancer.partition)
-            book(world, Phase.BALANCING.value)
-        if self._chemicals and step % self._chemicals.interval(case) == 0:
-            self._chemicals.update(world, case)
-            book(world, Phase.CHEMICALS.value)
-        if due := [rule for rule in self._rules if step % rule.every == 0]:
-            if self._owners is not None and need_contacts(due):
-                refresh(world)
-            apply_rules(world, case, self._comm, self._owners, due)
-            self._take_stock(False)
-            book(world, Phase.RULES.value)
 
     def _outcome(self, step: int, last_step: int, stop: bool) -> Outcome | None:
         if self._free_counts[0] == 0:
@@ -285,9 +254,9 @@ class Engine:
         snapshot = take_snapshot(self._world, self._case, self._comm)
         if self._picture:
             snapshot.attributes["picture"] = dict(self._picture)
-        if self._chemicals:
-            snapshot.chemicals = self._chemicals.slabs()
-            snapshot.attributes["grid"] = self._chemicals.attributes()
+        if chemicals := self.chores.chemicals:
+            snapshot.chemicals = chemicals.slabs()
+            snapshot.attributes["grid"] = chemicals.attributes()
         return snapshot
 
     def ids(self) -> np.ndarray:
@@ -309,21 +278,7 @@ class Engine:
         self._world.user.assign("forces", [force.address for force in forces])
 
     def set_rules(self, case: Case, rules: Sequence[Rule]) -> None:
-        self._case, self._rules = case, tuple(rules)
-
-    @property
-    def rules_set_types(self) -> bool:
-        return any("type" in rule.reads for rule in self._rules)
-
-    def count_off_grid(self) -> int:
-        """Of the polygons that can move, by their centroids."""
-        grid, periodic = self._case.grid, self._case.periodic
-        if grid is None:
-            return 0
-        points = centroids(self._world, live_rows(self._world))
-        ends = [(-np.inf, np.inf) if getattr(periodic, a, None) else getattr(grid, a) for a in "xy"]
-        low, high = np.transpose(ends)
-        return int(self._comm.sum([((points < low) | (points > high)).any(axis=1).sum()])[0])
+        self._case, self.chores.rules = case, tuple(rules)
 
     def change_case(self, case: Case) -> None:
         self._check_health()
@@ -384,8 +339,7 @@ class Engine:
                 note_event(self._world, EventKind.ADDITION.value, new, NO_POLYGON)
         self._balancer.take_in(self._comm, wrapped_source(self._world, source))
         self._lay_out()
-        if self._chemicals:
-            self._chemicals.update(self._world, self._case, diffuse=False)
+        self.chores.read_chemicals(self._case)
         self._recount()
 
     def restart_statistics(self) -> None:

@@ -8,6 +8,7 @@ import contextlib
 import functools
 import math
 import os
+import pickle
 import sys
 import time
 import warnings
@@ -53,10 +54,20 @@ class Communicator:
             wait_resting(self.mpi.Ibarrier())
 
     def broadcast(self, value: Any, root: int = 0) -> Any:
-        return value if self.mpi is None else self.mpi.bcast(value, root)
+        if self.mpi is None:
+            return value
+        data = _pickled(value if self.rank == root else None)
+        wait_yielding([self.mpi.Ibcast(length := np.array([len(data)]), root)])
+        data = data if self.rank == root else np.empty(length[0], np.uint8)
+        wait_yielding([self.mpi.Ibcast(message, root) for message in _messages(data)])
+        return pickle.loads(data.data)
 
     def allgather(self, value: Value) -> list[Value]:
-        return [value] if self.mpi is None else self.mpi.allgather(value)
+        return (
+            [value]
+            if self.mpi is None
+            else [pickle.loads(p.data) for p in self.parts(_pickled(value))]
+        )
 
     def gather(self, value: Value) -> list[Value] | None:
         """Every rank's value on rank 0, and None on the others."""
@@ -105,13 +116,19 @@ class Communicator:
 
     def concatenate(self, own: np.ndarray) -> np.ndarray:
         """The rows of all ranks, in rank order, on every rank."""
-        if self.mpi is None:
-            return own
-        counts = self.allgather(len(own))
+        return own if self.mpi is None else self._joined(own)[0]
+
+    def parts(self, own: np.ndarray) -> list[np.ndarray]:
+        """The rows of each rank, on every rank."""
+        rows, counts = self._joined(own)
+        return np.split(rows, np.cumsum(counts)[:-1])
+
+    def _joined(self, own: np.ndarray) -> tuple[np.ndarray, list[int]]:
+        counts = self.table(np.array([len(own)]))[:, 0].tolist()
         rows, start = np.empty((sum(counts), *own.shape[1:]), own.dtype), sum(counts[: self.rank])
         rows[start : start + len(own)] = own
         self.complete(rows, counts)
-        return rows
+        return rows, counts
 
     def sum(self, values: ArrayLike) -> np.ndarray:
         """Sums across ranks, element by element. Floats round differently on other layouts."""
@@ -215,6 +232,11 @@ class Communicator:
         time.sleep(0.2)  # a launcher drops the output that it has not yet passed on
         mpi_module().COMM_WORLD.Abort(status)
         os._exit(status)  # MPICH's abort can return before the launcher acts
+
+
+def _pickled(value: object) -> np.ndarray:
+    """mpi4py would do this too, but its collectives on objects cannot yield while they wait."""
+    return np.frombuffer(bytearray(pickle.dumps(value, pickle.HIGHEST_PROTOCOL)), np.uint8)
 
 
 def _messages(array: np.ndarray) -> list[np.ndarray]:

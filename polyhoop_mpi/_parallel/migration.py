@@ -64,9 +64,7 @@ def scout(comm: Communicator, source: Source) -> tuple[np.ndarray, np.ndarray, E
             if not free.all():
                 rigid.append(part.take(~free))
     own = Ensemble.join(rigid)
-    message = own.packed()[: None if len(own) else 0]
-    ends = np.cumsum(comm.table(np.array([len(message)])))
-    messages = np.split(comm.concatenate(message), ends[:-1])
+    messages = comm.parts(own.packed()[: None if len(own) else 0])
     all_rigid = Ensemble.join([Ensemble.unpacked(each) for each in messages if len(each)])
     return np.concatenate(centroids), np.concatenate(sizes), all_rigid
 

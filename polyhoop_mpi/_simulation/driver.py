@@ -118,7 +118,7 @@ class Driver:
         if fault := describe_start(engine, self.case):
             self.console.warn(fault)
             self._told_of_crossings = True
-        if outside := engine.count_off_grid():
+        if outside := engine.chores.count_off_grid(self.case):
             self.console.warn(
                 f"{self.case.place('grid')}: the grid leaves out {counted(outside, 'polygon')}, "
                 "which will secrete nothing and read 0"
@@ -134,7 +134,7 @@ class Driver:
         for each in new:
             if each.types and not any(counts[name][0] for name in each.types):
                 rigid = any(counts[name][1] for name in each.types)
-                if rigid or not engine.rules_set_types:
+                if rigid or not engine.chores.set_types:
                     who = "only rigid polygons have" if rigid else "no polygon has"
                     self.console.warn(
                         f"{each.place}: the {each.kind} {each.function or each.builtin!r} acts on "

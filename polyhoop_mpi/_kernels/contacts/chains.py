@@ -9,9 +9,11 @@ are appended when it is searched; those that they replace are blanked, until the
 import numpy as np
 
 from polyhoop_mpi._compile.heap import Array, Number, Part, reserve, swap
-from polyhoop_mpi._compile.jit import inline, serial
+from polyhoop_mpi._compile.jit import inline, serial, threaded
 from polyhoop_mpi._compile.lane_memory import WORD, copy_two
+from polyhoop_mpi._compile.linking import address_of_kernel
 from polyhoop_mpi._kernels.contacts.references import Kind
+from polyhoop_mpi._kernels.team import on_all_threads
 from polyhoop_mpi._state.world import Record, World, record
 
 # The first vertices are dummies, a point far from an edge. They pad lists to whole lanes.
@@ -83,13 +85,13 @@ def is_untidy(chains: Record) -> bool:
     return refused > 0 or blanked > _BLANK_SHARE * listed + WORD
 
 
-@serial(reads="grid team", writes="chains sections")
+@serial(reads="team", writes="chains")
 def pack_queues(world: World) -> None:
     """Drop the blanks, and put each queue in the order of memory, with new room at its end.
 
     The chains whose forces have been added stay before the others.
     """
-    chains, sections, place = world.chains, world.sections.table, world.team.size * SCRATCH
+    chains, place = world.chains, world.team.size * SCRATCH
     queues, needed = chains.queues, place
     for k in range(len(queues)):
         needed += _room_for(queues[k]) + _LOOKAHEAD
@@ -103,12 +105,20 @@ def pack_queues(world: World) -> None:
         queue.refused = queue.applied if queue.applied > queue.start else 0
         queue.start = queue.applied = queue.end = place
         queue.limit, place = place + room, place + room + _LOOKAHEAD
+    on_all_threads(world, address_of_kernel(_pack_share))
+    swap(chains, "pairs", "spare_pairs")
+    swap(chains, "spans", "spare_spans")
 
+
+@threaded(reads="grid", writes="chains sections")
+def _pack_share(world: World, thread: int) -> None:
+    chains, sections, queues = world.chains, world.sections.table, world.chains.queues
+    pairs, spans = chains.spare_pairs, chains.spare_spans
     # `refused` holds the old `applied` here. A list's start may only be compared before it moves.
     for was_applied in (True, False):
         for section in range(world.grid.end):
             own = sections[section]
-            for side in range(2 * (own.kind != Kind.UNUSED)):
+            for side in range(2 * ((own.kind != Kind.UNUSED) & (own.thread == thread))):
                 queue, start = queues[queue_of(own, side)], own.starts[side]
                 if was_applied:
                     own.waits[side] = start >= queue.refused
@@ -119,10 +129,8 @@ def pack_queues(world: World) -> None:
                         spans[np.uint64(end)] = chains.spans[np.uint64(chain)]
                         end += chains.spans[np.uint64(chain)] < BLANK
                     own.starts[side], own.counts[side], queue.end = queue.end, end - queue.end, end
-        for k in range(len(queues) * was_applied):
+        for k in range(2 * thread, 2 * thread + 2 * was_applied):
             queues[k].applied, queues[k].refused, queues[k].blanked = queues[k].end, 0, 0
-    swap(chains, "pairs", "spare_pairs")
-    swap(chains, "spans", "spare_spans")
 
 
 @inline
