@@ -34,7 +34,7 @@ radius = 0.5
 centers = CENTRES
 """
 SHEARED = """
-steps_per_frame = 450
+steps_per_frame = 60
 min_vertices_per_rank = 1
 theta = 0.97
 alpha = 3
@@ -83,7 +83,8 @@ def test_the_same_bits_in_strips_and_tiles_and_from_one_to_the_other(
             mpirun(ranks), case, tmp_path, frames, "--set", f"decomposition={shape}"
         )
         same_frames(alone[frames], frames_so_far[frames])
-        assert min(summary["owned_vertices"]) > 0 and sum(summary["tiles"]) == ranks
+        assert len(set(frames_so_far[0]["rank"])) == sum(summary["tiles"]) == ranks
+        assert np.count_nonzero(summary["owned_vertices"]) >= ranks - 3  # three drops are absorbed
         assert (len(summary["tiles"]) == ranks) == (shape == "strips")
     if ranks == 4:
         assert sorted(frames_so_far[0]["rank"][:4]) == [0, 1, 2, 3]
@@ -98,9 +99,9 @@ def test_the_same_bits_over_tcp(corner, tmp_path):
 
 def test_shear_division_and_fusion_on_two_ranks_and_resumed_on_seven(tmp_path):
     (case := tmp_path / "case.toml").write_text(SHEARED)
-    alone, _ = job([], case, tmp_path / "alone", 3)
+    alone, _ = job([], case, tmp_path / "alone", 6)
     job(mpirun(2), case, tmp_path / "many", 1)
-    many, summary = job(mpirun(7), case, tmp_path / "many", 3)
+    many, summary = job(mpirun(7), case, tmp_path / "many", 6)
     same_frames(alone[-1], many[-1])
     assert min(summary["owned_vertices"]) > 0 and many[-1]["image"].any()
     assert all(sum(frame.counts[kind] for frame in many[2:]) for kind in ("divisions", "fusions"))

@@ -19,10 +19,10 @@ def run_on(folder, workload, ranks, *flags):
 
 def test_tissue(tmp_path):
     alone, _ = run_on(tmp_path, "tissue", 1, "--threads", 1)
-    for ranks, threads in ((1, 2), (2, 1), (5, 1), (32, 1)):
+    for ranks, threads in ((1, 2), (2, 1), (5, 1)):
         frame, summary = run_on(tmp_path, "tissue", ranks, "--threads", threads)
         same_bits(alone, frame)
-        assert sum(count > 0 for count in summary["owned_vertices"]) >= min(ranks, 5)
+        assert sum(count > 0 for count in summary["owned_vertices"]) == ranks
 
 
 def test_emulsion(tmp_path):

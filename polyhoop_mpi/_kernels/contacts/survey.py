@@ -114,7 +114,7 @@ def _survey_batch(world: World, which: int) -> None:
 
 
 @inline
-def _holds(section: Record, vertex: int) -> bool:
+def _holds(section: Record, vertex: int) -> np.bool_:
     return np.uint64(vertex - section.first) < np.uint64(section.size)
 
 

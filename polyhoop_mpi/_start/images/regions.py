@@ -69,9 +69,8 @@ def _from_skeleton(lines: np.ndarray) -> np.ndarray:
     is_whole = sizes >= 4
     is_whole[_frame_of(numbers)] = is_whole[0] = False
     # Some programs draw a frame round the picture, which closes the space outside the tissue.
-    at_frame = (
-        _frame_of(numbers[_FRAME:-_FRAME, _FRAME:-_FRAME]) if min(lines.shape) > 2 * _FRAME else []
-    )
+    inset = min(_FRAME, (min(lines.shape) - 1) // 2)
+    at_frame = _frame_of(numbers[inset : -inset or None, inset : -inset or None])
     usual = np.median(sizes[is_whole]) if is_whole.any() else 0
     is_whole[at_frame] &= sizes[at_frame] < _OUTSIDE * usual
     nearest = ndimage.distance_transform_edt(
