@@ -77,6 +77,15 @@ def features(repeats: int) -> None:
             row(workload, name, spread([run[k] / run[0] for run in runs]))
 
 
+def grid_memory(_repeats: int) -> None:
+    grid = {"x": [-20, 20], "y": [-20, 20], "spacing": 0.02}
+    options = {"workload": "default", "steps": 10, "grid": grid, "chemicals": {"c": {"D": 0.01}}}
+    one, four = (measure("footprint", ranks, **options)["above_idle"] for ranks in (1, 4))
+    print(
+        f"A grid cell takes {one / 2000**2:.0f} B. The largest of 4 ranks holds {four / one:.0%}."
+    )
+
+
 def large_systems(repeats: int) -> None:
     """A frame's cost is its time, less that of writing as many plain bytes, in steps."""
     heading("honeycomb cells", "time", "over 10,000 cells", "peak B a vertex", "frame, in steps")
@@ -124,6 +133,7 @@ def main() -> None:
         "baseline": against_baseline,
         "parallel": two_against_one,
         "features": features,
+        "grid": grid_memory,
         "large": large_systems,
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -24,7 +24,7 @@ WORKLOAD = {
     "honeycomb": Workload("honeycomb", 100, 200, 2),
     "default": Workload(None, 0, 100_000, 20),
     "emulsion": Workload(WORKLOADS / "emulsion" / "case.toml", 0, 60_000, 12),
-    "floppy": Workload("floppy", 0, 2000, 4),
+    "floppy": Workload("floppy", 0, 10_000, 5),
     "drops": Workload(HERE / "drops.toml", 1200, 400),
     "living": Workload(GROWN_TISSUE, 100, 200),
 }
