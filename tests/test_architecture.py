@@ -1,5 +1,6 @@
 """The package is laid out as docs/architecture.md says, and its kernels as they declare."""
 
+import ast
 import graphlib
 import re
 from collections import Counter
@@ -41,6 +42,17 @@ def test_no_imports_form_a_circle():
 def test_no_two_files_share_a_name():
     names = Counter(module.rpartition(".")[2] for module in imports())
     assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_every_argsort_is_stable():
+    """NumPy's default orders ties by the kind of CPU, and its AVX2 code crashes QEMU 7.2."""
+    calls = [
+        ast.unparse(node)
+        for tree in sources.modules().values()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "argsort"
+    ]
+    assert calls and [call for call in calls if "stable" not in call] == []
 
 
 @pytest.mark.parametrize(("module", "name"), list(sources.kernels()))

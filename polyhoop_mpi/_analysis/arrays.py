@@ -153,7 +153,7 @@ class FrameArrays:
 
     @cached_property
     def _order(self) -> np.ndarray:
-        return np.argsort(self._read(f"{layout.CELL_DATA}/id"))
+        return np.argsort(self._read(f"{layout.CELL_DATA}/id"), kind="stable")
 
     def _vectors(self, dataset: str) -> np.ndarray:
         stored, sizes = self._read(dataset), self["size"]

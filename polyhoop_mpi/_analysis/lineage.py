@@ -39,7 +39,7 @@ def trace_lineage(states: Sequence[Path]) -> np.ndarray:
     for field, source in (("id", "id"), ("mother", "other"), ("birth_time", "time")):
         table[field] = np.concatenate([first[field], births[source]])
     table["end_time"], table["fate"], table["merged_into"] = np.nan, "alive", NO_POLYGON
-    table = table[np.argsort(table["id"])]
+    table = table[np.argsort(table["id"], kind="stable")]
 
     is_whole = True
     for kind, who, fate in (

@@ -25,7 +25,7 @@ def column_of(world: World, case: Case, name: str) -> np.ndarray:
 def rows_with(world: World, comm: Communicator, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Collective. Which of these ids this rank holds, and in which rows."""
     rows = live_rows(world, rigid=True)
-    rows = rows[np.argsort(world.polygons.state["id"][rows])]
+    rows = rows[np.argsort(world.polygons.state["id"][rows], kind="stable")]
     known = world.polygons.state["id"][rows]
     here = np.isin(ids, known)
     if len(missing := ids[comm.max(here) == 0]):

@@ -93,7 +93,7 @@ class _Readings:
         wanted = self._owners.trade({r: touches["other_id"][k] for r, k in asked.items()}, np.int64)
         if not wanted:
             return asked, {}
-        rows = self.rows[np.argsort(world.polygons.state["id"][self.rows])]
+        rows = self.rows[np.argsort(world.polygons.state["id"][self.rows], kind="stable")]
         known = world.polygons.state["id"][rows]
         return asked, {rank: rows[np.searchsorted(known, ids)] for rank, ids in wanted.items()}
 

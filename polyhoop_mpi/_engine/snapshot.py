@@ -79,7 +79,7 @@ def _lengths_of(world: World, pairs: np.ndarray, found: Contacts) -> np.ndarray:
         return np.minimum(a, b) * _MIXER ^ np.maximum(a, b)
 
     known = keys(own[once], other[once])
-    order, wanted = np.argsort(known), keys(*pairs.T)
+    order, wanted = np.argsort(known, kind="stable"), keys(*pairs.T)
     if not len(order):
         return np.zeros(len(pairs))
     places = order[np.minimum(np.searchsorted(known[order], wanted), len(order) - 1)]

@@ -114,7 +114,7 @@ def _cuts(
     own = {}
     for group in np.flatnonzero(np.bincount(groups)):
         rows = np.flatnonzero(groups == group)
-        rows = rows[np.argsort(places[rows])]
+        rows = rows[np.argsort(places[rows], kind="stable")]
         own[group] = places[rows], offsets_of(loads[rows])
     totals = comm.sum(np.bincount(groups, loads, len(shares)).astype(np.int64))
     wanted = np.concatenate([total * part for total, part in zip(totals, shares, strict=True)])

@@ -30,7 +30,7 @@ def measure(snapshot: Snapshot, case: Case, comm: Communicator) -> dict[str, flo
     row["pressure"] = -(row["stress_xx"] + row["stress_yy"]) / 2
     row["packing_fraction"] = float(bulk["packing_fraction"])
 
-    order = np.argsort(polygons["id"][rigid])  # rank 0 reports all the walls
+    order = np.argsort(polygons["id"][rigid], kind="stable")  # rank 0 reports all the walls
     types, forces = polygons["type"][rigid][order], snapshot.derived["contact_force"][rigid][order]
     on_walls = {
         f"force_{case.types[index].name}_{axis}": float(force)

@@ -24,7 +24,7 @@ def _z_order(points: np.ndarray) -> np.ndarray:
     cells = (shifted * ((2**31 - 1) / max(shifted.max(), 1e-100))).astype(np.uint64)
     for shift in (16, 8, 4, 2, 1):  # put a zero between every two bits
         cells = (cells | cells << np.uint64(shift)) & np.uint64((2**64 - 1) // (2**shift + 1))
-    return np.argsort(cells[:, 0] << np.uint64(1) | cells[:, 1])
+    return np.argsort(cells[:, 0] << np.uint64(1) | cells[:, 1], kind="stable")
 
 
 @kernel

@@ -18,7 +18,7 @@ def wall_rows(world: World) -> np.ndarray:
     """The rows of the rigid polygons, in the order of their ids, which is the same on all ranks."""
     polygons = world.polygons.state[: world.polygons.rows]
     rows = np.flatnonzero((polygons["size"] > 0) & (polygons["rigid"] != 0))
-    return rows[np.argsort(polygons["id"][rows])]
+    return rows[np.argsort(polygons["id"][rows], kind="stable")]
 
 
 def vertices_of(world: World, rows: np.ndarray) -> np.ndarray:

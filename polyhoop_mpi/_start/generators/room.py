@@ -42,7 +42,9 @@ def _bands(shapes: Shapes, bottom: float, top: float, reach: float) -> Bands:
         numbers.append(ranges(first, last - first))
     band = np.concatenate(numbers)
     offsets = offsets_of(np.bincount(band, minlength=count))
-    return Bands(np.concatenate(kept)[np.argsort(band)], offsets, bottom, height, reach)
+    return Bands(
+        np.concatenate(kept)[np.argsort(band, kind="stable")], offsets, bottom, height, reach
+    )
 
 
 @kernel
