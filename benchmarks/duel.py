@@ -4,6 +4,7 @@ The speed of a shared machine drifts within seconds, so only such close alternat
 Each run is a process of its own, which is this file, and sleeps while another has its turn.
 """
 
+import contextlib
 import hashlib
 import json
 import os
@@ -24,6 +25,13 @@ class Contender(NamedTuple):
     options: dict[str, Any] = {}  # noqa: RUF012
 
 
+def _connection(server: socket.socket, process: subprocess.Popen) -> socket.socket:
+    while process.poll() is None:
+        with contextlib.suppress(TimeoutError):
+            return server.accept()[0]
+    raise SystemExit(f"{process.args} has failed")
+
+
 def duel(workload: str, *contenders: Contender) -> list[dict[str, Any]]:
     """For each: its seconds, ns per vertex and step, those by phase, and a digest of its end."""
     from runs import launcher
@@ -31,13 +39,13 @@ def duel(workload: str, *contenders: Contender) -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as server:
         server.bind(f"{folder}/turns")
         server.listen()
-        server.settimeout(600)
+        server.settimeout(1)
         processes, lines = [], []
         for package, ranks, options in contenders:
             command = [sys.executable, __file__, f"{folder}/turns", workload, json.dumps(options)]
             environment = os.environ | ({"PYTHONPATH": str(package)} if package else {})
             processes.append(subprocess.Popen([*launcher(ranks), *command], env=environment))
-            lines.append(server.accept()[0].makefile("rw"))
+            lines.append(_connection(server, processes[-1]).makefile("rw"))
         for _ in range(TURNS + 1):
             answers = []
             for line in lines:

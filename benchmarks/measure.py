@@ -17,10 +17,12 @@ from typing import Any
 from polyhoop_mpi import Simulation  # isort: skip (it keeps BLAS from starting threads)
 
 import baseline
+import h5py
 import numpy as np
 from workloads import GROWN_TISSUE, WORK, WORKLOAD, start
 
 from polyhoop_mpi._engine.engine import Engine
+from polyhoop_mpi._io.frames import layout
 from polyhoop_mpi._io.frames.writing import write_frame
 from polyhoop_mpi._io.off.off_file import write_off
 from polyhoop_mpi._parallel.communicator import world
@@ -161,12 +163,28 @@ def bandwidth() -> float:
     return 3 * a.nbytes / min(timeit.repeat(lambda: np.add(a, b, out=a), number=1, repeat=10))
 
 
+def make_version_1(path: Path) -> None:
+    """So that every revision can start from this frame. The keys that go are at their defaults."""
+    later = "scale separate log_every stop_on_crossing wall_velocity wall_rotation decomposition"
+    with h5py.File(path, "r+") as file:
+        text, sums = file[f"{layout.OURS}/case"], file[layout.CHECKSUMS][()]
+        case = {
+            key: value for key, value in json.loads(text[0]).items() if key not in later.split()
+        }
+        text[0], file[layout.OURS].attrs["version"] = json.dumps(case).encode(), 1
+        for row in sums[:-1]:
+            row["sum"] = layout.checksum(file[row["dataset"]][()], version=1)
+        sums[-1]["sum"] = layout.checksum(sums[:-1], version=1)
+        file[layout.CHECKSUMS][:] = sums
+
+
 def grow() -> dict[str, Any]:
     """The `growth` example, from one cell to 10,000, kept as the input of `grown`."""
     simulation = Simulation.from_example("growth", threads=1)
     engine = engine_of(simulation)
     result = timed(engine, 10**7)
     write_frame(GROWN_TISSUE, engine.snapshot(), simulation._driver.case, world(), 0)
+    world().on_first(lambda: make_version_1(GROWN_TISSUE))
     return result | {"polygons": engine.polygon_count}
 
 

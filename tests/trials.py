@@ -62,7 +62,7 @@ def forces_of(engine):
     rows = live_rows(world)
     rows = rows[np.argsort(world.polygons.state["id"][rows])]
     before = extract(world, rows)
-    add_contacts(world)
+    add_contacts(world, False)
     move_all(world)
     change = vertices_of(world, rows)["velocity"] - before.vertices["velocity"]
     world.blow_up.id, world.polygons.state["size"][rows] = NONE, 0
@@ -74,7 +74,7 @@ def forces_of(engine):
 def contact_forces_of(engine):
     """The ensemble, and its contact forces from the lists as they stand."""
     world = engine._world
-    add_contacts(world)
+    add_contacts(world, True)
     rows = live_rows(world, rigid=True)
     ensemble, force = extract(world, rows), world.vertices.force
     force = force[: 2 * world.vertices.end].reshape(-1, 2)

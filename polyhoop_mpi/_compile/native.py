@@ -1,6 +1,7 @@
 """What Numba does not expose: atomics, the C library's clock, and calls through an address."""
 
 import platform
+from collections.abc import Iterable
 from typing import Any
 
 from llvmlite import ir
@@ -115,16 +116,36 @@ def address_of(typing: Any, array: Any, index: Any) -> Any:
     return types.voidptr(array, types.int64), generate
 
 
-@intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
-    """Ask for a cache line ahead of its use. The index may be out of bounds."""
+def _fetcher(array: Any, offsets: Iterable[int], nearness: int) -> Any:
+    """An index that is only fetched may be out of bounds."""
 
     def generate(context: Any, builder: Any, sig: Any, values: Any) -> None:
         data = context.make_array(array)(context, builder, values[0]).data
-        line = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
-        call_c(builder, "llvm.prefetch.p0", ir.VoidType(), line, _INT(0), _INT(3), _INT(1))
+        start = builder.bitcast(builder.gep(data, [values[1]]), cgutils.voidptr_t)
+        for offset in offsets:
+            line = builder.gep(start, [_LONG(offset)])
+            call_c(builder, "llvm.prefetch.p0", ir.VoidType(), line, *map(_INT, (0, nearness, 1)))
 
     return types.void(array, types.int64), generate
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for a cache line ahead of its use."""
+    return _fetcher(array, [0], 3)
+
+
+@intrinsic
+def prefetch_early(typing: Any, array: Any, index: Any) -> Any:
+    """The same, so long ahead that it waits in the second cache."""
+    return _fetcher(array, [0], 2)
+
+
+@intrinsic
+def prefetch_record(typing: Any, table: Any, index: Any) -> Any:
+    """All cache lines of one row."""
+    size = table.dtype.size
+    return _fetcher(table, [*range(0, size, 64), *[size - 1] * (size % 64 > 0)], 3)
 
 
 @intrinsic

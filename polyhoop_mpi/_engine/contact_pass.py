@@ -3,7 +3,7 @@
 from polyhoop_mpi._compile.heap import reserve
 from polyhoop_mpi._compile.jit import serial
 from polyhoop_mpi._kernels.clock import Phase, book
-from polyhoop_mpi._kernels.contacts.applying import apply_chains, forget_contacts
+from polyhoop_mpi._kernels.contacts.applying import apply_chains, restart_contacts
 from polyhoop_mpi._kernels.contacts.chains import BORDER, INTERIOR
 from polyhoop_mpi._kernels.contacts.search import update_lists
 from polyhoop_mpi._parallel.halo import finish_exchange, is_exchanging, settle_mail, start_exchange
@@ -13,29 +13,26 @@ from polyhoop_mpi._state.world import World
 _FEWEST_SLICES, _SLICE_VERTICES = 4, 10_000
 
 
-@serial(reads="halo polygons", writes="chains due vertices")
-def add_contacts(world: World) -> None:
-    """Add the contact forces that have not been added yet in this step."""
+@serial(reads="halo polygons", writes="due")
+def add_contacts(world: World, every_one: bool) -> None:
+    """Add the forces that this step still lacks; or leave interior ones to the motion's sweep."""
     start_exchange(world)
     update_lists(world)
     slices = max(_FEWEST_SLICES, world.polygons.own_vertices // _SLICE_VERTICES)
-    while slices > 1 and is_exchanging(world):
+    while is_exchanging(world) and slices > 0:
         apply_chains(world, INTERIOR, slices)
         book(world, Phase.CONTACTS.value)
         slices -= 1
-    is_exchanging(world)
-    apply_chains(world, INTERIOR, 1)
     if world.halo.is_watching:
-        book(world, Phase.CONTACTS.value)
         finish_exchange(world)
         update_lists(world)
     apply_chains(world, BORDER, 1)
+    if every_one:
+        apply_chains(world, INTERIOR, 1)
 
     if world.due.tally[0].count > len(world.due.pairs):  # not all were noted, so start again
         reserve(world.due, "pairs", world.due.tally[0].count + 1000)
-        for i in range(2 * world.vertices.end):
-            world.vertices.force[i] = 0.0
-        forget_contacts(world)
+        restart_contacts(world)
         apply_chains(world, INTERIOR, 1)
         apply_chains(world, BORDER, 1)
     book(world, Phase.CONTACTS.value)

@@ -12,7 +12,7 @@ from polyhoop_mpi._kernels.contacts.applying import forget_contacts
 from polyhoop_mpi._kernels.contacts.sections import post_section
 from polyhoop_mpi._kernels.mechanics.blow_ups import record_blow_up
 from polyhoop_mpi._kernels.mechanics.box import set_box
-from polyhoop_mpi._kernels.mechanics.motion import move
+from polyhoop_mpi._kernels.mechanics.sweep import sweep
 from polyhoop_mpi._kernels.storage.outlines import flag_if_due
 from polyhoop_mpi._kernels.team import on_all_threads
 from polyhoop_mpi._kernels.topology.fates import remove_and_divide
@@ -48,7 +48,7 @@ def take_steps(world: World, last_step: int) -> None:
             book(world, Phase.REMESHING.value)
         start_census(world)
         if has_news:
-            add_contacts(world)
+            add_contacts(world, world.model.theta > 0.0)
         move_all(world)
         tick(world, polygons.own_vertices + polygons.reports_rigid * polygons.rigid_vertices)
         if world.box.is_periodic:
@@ -68,7 +68,7 @@ def _fuse(world: World) -> bool:
     """
     world.couples.round = world.couples.failure_count = 0
     while True:
-        add_contacts(world)
+        add_contacts(world, True)
         own = list_candidates(world), world.halo.is_outgrown, world.polygons.flagged_count
         due, outgrown, flagged = sums_at_once(world, *own)
         if outgrown:
@@ -84,8 +84,8 @@ def _fuse(world: World) -> bool:
 
 @serial(reads="polygons sections team", writes="chains due workers")
 def move_all(world: World) -> None:
-    """Add each polygon's own forces and move it. Then note what the next step must see to."""
-    on_all_threads(world, address_of_kernel(move))
+    """Add the last contacts and each polygon's own forces, and move it. Note what is then due."""
+    on_all_threads(world, address_of_kernel(sweep))
     forget_contacts(world)
     for thread in range(world.team.size):
         worker = world.workers.table[thread]
@@ -96,7 +96,7 @@ def move_all(world: World) -> None:
             worker.flagged = world.polygons.slots[worker.flagged].next_flagged
         while worker.strayed != NONE:
             post_section(world, worker.strayed)
-            worker.strayed = world.sections.table[worker.strayed].next_strayed
+            worker.strayed = world.sections.references[worker.strayed].next_strayed
     book(world, Phase.MOTION.value)
 
 

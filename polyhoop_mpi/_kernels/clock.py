@@ -4,7 +4,7 @@ import time
 from enum import IntEnum
 
 from polyhoop_mpi._compile.heap import Array, Number, Part, reserve
-from polyhoop_mpi._compile.jit import inline, serial
+from polyhoop_mpi._compile.jit import inline, threaded
 from polyhoop_mpi._compile.native import nanoseconds
 from polyhoop_mpi._state.world import NONE, World
 
@@ -37,9 +37,9 @@ class Clock(Part):
     traced_steps = Number()
 
 
-@serial(writes="clock")
+@threaded(writes="clock")
 def book(world: World, phase: int) -> None:
-    """Book the time since the last booking to a phase, or to NONE."""
+    """Book the time since the last booking to a phase, or to NONE. For one thread only."""
     clock, now = world.clock, nanoseconds(_WALL_TIME)
     if phase != NONE:
         clock.nanoseconds[phase] += now - clock.lap

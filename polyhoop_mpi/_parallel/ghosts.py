@@ -106,7 +106,7 @@ def send_runs(world: World) -> None:
 def _retire(world: World, section: int) -> None:
     sections.drop_section(world, section)
     world.ghosts.vertices -= world.sections.table[section].size
-    world.sections.table[section].next, world.ghosts.free = world.ghosts.free, section
+    world.sections.table[section].link, world.ghosts.free = world.ghosts.free, section
 
 
 @serial(writes="ghosts sections")
@@ -124,7 +124,7 @@ def _new_ghost(world: World, link: int, header: np.ndarray) -> int:
         world.sections.table[section].first = claim_room(world, GHOST_ROOM - LEAD)
         ghosts.rooms += 1
     else:
-        ghosts.free = world.sections.table[section].next
+        ghosts.free = world.sections.table[section].link
     ghost = world.sections.table[section]
     ghost.kind = Kind.RIGID_GHOST if header[_IS_RIGID] else Kind.GHOST
     ghost.row, ghost.thread, ghost.link = NONE, section % world.team.size, link
@@ -148,7 +148,7 @@ def _review(world: World, section: int) -> None:
         sections.post_section(world, section)
 
 
-@serial(reads="clock model runs team", writes="ghosts grid sections vertices")
+@serial(reads="clock model runs team", writes="chains ghosts grid sections vertices")
 def receive_runs(world: World) -> None:
     ghosts, mail = world.ghosts, world.runs
     former_count, former, count = ghosts.count, 0, 0

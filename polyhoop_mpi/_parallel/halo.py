@@ -11,7 +11,7 @@ from polyhoop_mpi._kernels.clock import Phase, book
 from polyhoop_mpi._kernels.contacts.grid import BOUNDS
 from polyhoop_mpi._parallel.exports import read_notices, send_notices
 from polyhoop_mpi._parallel.ghosts import receive_runs, send_runs
-from polyhoop_mpi._parallel.mail import free_outbox, has_arrived, wait_for
+from polyhoop_mpi._parallel.mail import free_outbox, has_arrived, has_left, wait_for
 from polyhoop_mpi._state.world import World, record
 
 # This rank's outlines go to `rank`, shifted by i boxes along x and j along y. The bounds are those
@@ -47,7 +47,7 @@ def start_exchange(world: World) -> None:
 
 @serial(writes="halo mpi notices runs")
 def is_exchanging(world: World) -> bool:
-    """Take the exchange as far as it goes without waiting. False once all ghosts are at hand."""
+    """Take the exchange as far as it goes without waiting. False once all ghosts have crossed."""
     halo = world.halo
     if halo.stage == _IDLE:
         return False
@@ -56,6 +56,7 @@ def is_exchanging(world: World) -> bool:
         send_runs(world)
         halo.stage = _RUNS
     has_ended = halo.stage == _RUNS and has_arrived(world.mpi, world.runs)
+    has_ended = has_ended and has_left(world.mpi, world.runs)
     book(world, Phase.HALO.value)
     return not has_ended
 

@@ -87,14 +87,21 @@ def give_way(world: World, since: int) -> int:
 
 
 @routine
-def free_outbox(world: World, mail: Record) -> None:
-    """Wait until the last messages have left."""
+def has_left(mpi: Record, mail: Record) -> bool:
+    """Whether the last messages are out. Some networks send only while they are asked."""
     for k in range(len(mail.envelopes)):
-        if mail.envelopes[k].is_sending and not is_complete(world.mpi, mail.requests, 2 * k):
-            since = cpu_time(world)
-            while not is_complete(world.mpi, mail.requests, 2 * k):
-                since = give_way(world, since)
+        if mail.envelopes[k].is_sending and not is_complete(mpi, mail.requests, 2 * k):
+            return False
         mail.envelopes[k].is_sending = 0
+    return True
+
+
+@routine
+def free_outbox(world: World, mail: Record) -> None:
+    if not has_left(world.mpi, mail):
+        since = cpu_time(world)
+        while not has_left(world.mpi, mail):
+            since = give_way(world, since)
 
 
 @routine

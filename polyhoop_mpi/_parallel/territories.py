@@ -1,9 +1,8 @@
 """Who is whose neighbour.
 
 Each rank claims a territory: a box round all its polygons, with room to spare. Ranks whose
-territories overlap, or whose periodic images do, are linked.
- A rank raises the alarm while it still has several steps to go to
-the edge of its own, and then all claim new ones.
+territories overlap, or whose periodic images do, are linked. A rank raises the alarm while it still
+has several steps to go to the edge of its own, and then all claim new ones.
 """
 
 import math
@@ -116,7 +115,8 @@ def _open_links(world: World, links: np.ndarray, comm: Communicator) -> None:
     links["first_export"] = links["last_export"] = NONE
     world.halo.assign("links", links)
     world.halo.is_new, world.halo.is_outgrown, world.sections.dropped_count = True, False, 0
-    world.sections.table["link"][: world.grid.end] = NONE
+    sections = world.sections.table[: world.grid.end]
+    sections["link"][sections["kind"] != Kind.UNUSED] = NONE
     world.exports.clear()
     world.foreign.clear(0, world.grid.cell_size, 1)
     # Both sides list the links between them in opposite orders, since their shifts are opposite.

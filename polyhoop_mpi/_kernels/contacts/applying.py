@@ -71,6 +71,13 @@ def _apply_batch(world: World, which: int) -> None:
             note_due_pairs(world, batch, close & batch.touching)
 
 
+@threaded(writes="batches")
+def apply_interior(world: World, thread: int, start: int, stop: int) -> None:
+    """Some chains of a thread's interior queue. The caller keeps track of which are done."""
+    world.batches.table[2 * thread].shared = world.batches.table[2 * thread + 1].shared = 0
+    follow(world, thread, start, stop, address_of_kernel(_apply_batch))
+
+
 @inline
 def _apply_queue(world: World, thread: int, side: int, slices: int) -> None:
     queue, batches = world.chains.queues[2 * thread + side], world.batches.table
@@ -118,3 +125,14 @@ def forget_contacts(world: World) -> None:
     for k in range(len(world.chains.queues)):
         world.chains.queues[k].applied = world.chains.queues[k].start
     world.due.tally[0].count = 0
+
+
+@serial(writes="chains due vertices")
+def restart_contacts(world: World) -> None:
+    """Drop the forces that this step has added so far."""
+    applied = 0
+    for k in range(len(world.chains.queues)):
+        applied += world.chains.queues[k].applied - world.chains.queues[k].start
+    for i in range(2 * world.vertices.end * (applied > 0)):
+        world.vertices.force[i] = 0.0
+    forget_contacts(world)

@@ -19,12 +19,12 @@ from polyhoop_mpi._compile.lane_memory import (
     store,
     store_vectors,
 )
-from polyhoop_mpi._compile.lanes import WIDTH, bits, dot, mask_of, multiply_add, select, sqrt
+from polyhoop_mpi._compile.lanes import WIDTH, bits, dot, mask_of, multiply_add, select, splat, sqrt
 from polyhoop_mpi._compile.native import lowest_bit, prefetch
 from polyhoop_mpi._kernels.contacts import law
 from polyhoop_mpi._state.world import Record, World, record
 
-_CACHED_VERTICES = 12_000
+CACHED_VERTICES = 12_000
 WITHIN, BETWEEN = 0, 1  # polygons
 
 PAIR_LAW = record(f8="k_h mu fuse")
@@ -57,9 +57,9 @@ class Batches(Part):
     def clear(self, laws: Laws, threads: int) -> None:
         table = np.zeros(2 * threads, BATCH)
         table["varied"][WITHIN::2], table["varied"][BETWEEN::2] = True, laws.classes > 1
-        table["by_start"][:, :WIDTH] = table["by_end"][:, :WIDTH] = table["sign"] = 1.0
+        table["by_start"] = table["by_end"] = table["sign"] = 1.0
         for name in ("k_h", "mu"):
-            table[name][:, :WIDTH] = laws.pairs[name][0]
+            table[name][BETWEEN::2] = laws.pairs[name][0]
         self.assign("table", table)
 
 
@@ -100,23 +100,30 @@ def _within_thickness(world: World, first: int, size: int, vertex: int, edge: in
 
 @routine
 def _assign_laws(world: World, batch: Record, chosen: int) -> None:
-    """Fill in adhesion and friction, and which of an edge's nodes may take part."""
-    is_thick = world.model.l_min < world.model.h
+    """Between polygons: fill in adhesion and friction."""
     while chosen:
         k, chosen = lowest_bit(chosen), chosen & (chosen - 1)
         vertex, edge = pair_at(world, batch, k)
-        vertex_side, edge_side = section_at(world, vertex), section_at(world, edge)
-        if vertex_side.row != edge_side.row:
-            between = law_between(world, vertex_side, edge_side)
-            batch.k_h[k], batch.mu[k] = between.k_h, between.mu
-            batch.by_start[k] = batch.by_end[k] = 1.0
-            continue
-        batch.k_h[k] = batch.mu[k] = 0.0
+        between = law_between(world, section_at(world, vertex), section_at(world, edge))
+        batch.k_h[k], batch.mu[k] = between.k_h, between.mu
+
+
+@routine
+def _excuse_nodes(world: World, batch: Record, chosen: int) -> None:
+    """Within a polygon: fill in which of an edge's nodes may take part."""
+    is_thick = world.model.l_min < world.model.h
+    for k in range(0, WORD, WIDTH):
+        store(batch.by_start, k, splat(1.0))
+        store(batch.by_end, k, splat(1.0))
+    while chosen:
+        k, chosen = lowest_bit(chosen), chosen & (chosen - 1)
+        vertex, edge = pair_at(world, batch, k)
+        edge_side = section_at(world, edge)
         first, size = edge_side.first - edge_side.index, edge_side.outline_size
+        apart = vertex - edge + size * (vertex <= edge)
         if is_thick and _within_thickness(world, first, size, vertex, edge):
             batch.by_start[k] = batch.by_end[k] = 0.0
-        else:  # a node has no contact with its two neighbours
-            apart = vertex - edge if vertex > edge else vertex - edge + size
+        elif (apart == size - 1) | (apart == 2):  # a node has no contact with its two neighbours
             batch.by_start[k], batch.by_end[k] = apart != size - 1, apart != 2
 
 
@@ -132,7 +139,7 @@ def _prefetch(points: np.ndarray, pairs: np.ndarray, first: int) -> None:
 def _project(world: World, batch: Record, chosen: int) -> None:
     position, pairs, start = world.vertices.position, world.chains.pairs, batch.start
     count, varied = batch.count, batch.varied
-    is_large = world.vertices.end > _CACHED_VERTICES
+    is_large = world.vertices.end > CACHED_VERTICES
     all_facing = all_earlier = all_later = k = 0
     while k < count:
         at = 2 * (start + k)
@@ -165,7 +172,7 @@ def _normalize(world: World, batch: Record) -> None:
     )
     k = 0
     while k < count:
-        if world.vertices.end > _CACHED_VERTICES:
+        if world.vertices.end > CACHED_VERTICES:
             _prefetch(velocity, pairs, start + k + 2 * WORD)
         normal = load_vectors(batch.u, k)
         store(batch.distance, k, 1.0 / sqrt(dot(normal, normal)))
@@ -184,13 +191,15 @@ def evaluate(world: World, which: int, chosen: int) -> None:
     """Fill in the batch for the chosen pairs. The force on the vertex of any other is 0."""
     batch, model = world.batches.table[which], world.model
     count, varied = batch.count, batch.varied
-    if varied:
+    if which % 2 == WITHIN:
+        _excuse_nodes(world, batch, chosen)
+    elif varied:
         _assign_laws(world, batch, chosen)
     _project(world, batch, chosen)
     _normalize(world, batch)
     all_touching = k = 0
     while k < count:
-        if world.vertices.end > _CACHED_VERTICES:
+        if world.vertices.end > CACHED_VERTICES:
             _prefetch(world.vertices.force, world.chains.pairs, batch.start + k + WORD)
         projection = load_vectors(batch.u, k), load(batch.height, k), load(batch.xi, k)
         u, distance, xi = law.approach(*projection, load(batch.distance, k))

@@ -10,8 +10,9 @@ import numpy as np
 
 from polyhoop_mpi._compile.heap import Array, Number, Part, reserve, swap
 from polyhoop_mpi._compile.jit import inline, serial, threaded
-from polyhoop_mpi._compile.lane_memory import WORD, copy_two
+from polyhoop_mpi._compile.lane_memory import WIDE, WORD, flagged_items, load_wide, store
 from polyhoop_mpi._compile.linking import address_of_kernel
+from polyhoop_mpi._compile.native import count_bits, first_bits, lowest_bit
 from polyhoop_mpi._kernels.contacts.references import Kind
 from polyhoop_mpi._kernels.team import on_all_threads
 from polyhoop_mpi._state.world import Record, World, record
@@ -34,11 +35,12 @@ _BLANK_SHARE = 0.1  # at which the queues are packed
 QUEUE = record(
     ("start", "i8"),
     ("applied", "i8"),  # the forces of the chains before this one have been added in this step
+    ("ordered", "i8"),  # `last_of_line` covers the chains before this one
     ("end", "i8"),
     ("limit", "i8"),
     ("refused", "i8"),  # chains that found no room
     ("blanked", "i8"),  # by its thread, in any queue
-    ("padding", "u1", (80,)),
+    ("padding", "u1", (72,)),
 )
 
 
@@ -46,6 +48,7 @@ class Chains(Part):
     pairs = Array("u4")  # twice the vertex, and twice the first vertex of the cursor's edge
     spans = Array("u1")
     queues = Array(QUEUE)  # 2 * thread + INTERIOR or BORDER
+    last_of_line = Array("u4")  # for each four vertices, the last chain that names one of them
     spare_pairs = Array("u4")
     spare_spans = Array("u1")
     slices_left = Number()  # of the queues that are being applied
@@ -56,11 +59,12 @@ class Chains(Part):
         rooms = np.tile([4 * vertices // threads, vertices // threads], threads) + 2 * _LOOKAHEAD
         queues["limit"] = threads * SCRATCH + np.cumsum(rooms) - _LOOKAHEAD
         queues["start"] = queues["applied"] = queues["end"] = queues["limit"] + _LOOKAHEAD - rooms
+        queues["ordered"] = queues["start"]
         self.assign("queues", queues)
         for name, width in (("pairs", 2), ("spans", 1)):
-            self.resize(f"spare_{name}", 0)
-            self.resize(name, 0)
-            self.resize(name, width * (queues["limit"][-1] + _LOOKAHEAD))
+            for array in (name, f"spare_{name}"):
+                self.resize(array, 0)
+                self.resize(array, width * (queues["limit"][-1] + _LOOKAHEAD))
             getattr(self, name)[: width * threads * SCRATCH] = 2 * DUMMY_EDGE
 
 
@@ -76,21 +80,19 @@ def queue_of(own: Record, side: int) -> int:
 
 
 @inline
-def is_untidy(chains: Record) -> bool:
-    blanked = listed = refused = 0
+def needs_packing(chains: Record) -> bool:
+    """Once some have been applied in a step, only a lack of room is reason enough."""
+    blanked = listed = refused = applied = 0
     for k in range(len(chains.queues)):
         queue = chains.queues[k]
         blanked, refused = blanked + queue.blanked, refused + queue.refused
-        listed += queue.end - queue.start
-    return refused > 0 or blanked > _BLANK_SHARE * listed + WORD
+        listed, applied = listed + queue.end - queue.start, applied + queue.applied - queue.start
+    return refused > 0 or (applied == 0 and blanked > _BLANK_SHARE * listed + WORD)
 
 
 @serial(reads="team", writes="chains")
 def pack_queues(world: World) -> None:
-    """Drop the blanks, and put each queue in the order of memory, with new room at its end.
-
-    The chains whose forces have been added stay before the others.
-    """
+    """Drop the blanks, and put each queue in the polygons' order, with new room at its end."""
     chains, place = world.chains, world.team.size * SCRATCH
     queues, needed = chains.queues, place
     for k in range(len(queues)):
@@ -102,35 +104,52 @@ def pack_queues(world: World) -> None:
         pad(pairs, spans, chain)
     for k in range(len(queues)):
         queue, room = queues[k], _room_for(queues[k])
-        queue.refused = queue.applied if queue.applied > queue.start else 0
-        queue.start = queue.applied = queue.end = place
+        queue.refused = queue.blanked = 0
+        queue.start = queue.applied = queue.ordered = queue.end = place
         queue.limit, place = place + room, place + room + _LOOKAHEAD
     on_all_threads(world, address_of_kernel(_pack_share))
     swap(chains, "pairs", "spare_pairs")
     swap(chains, "spans", "spare_spans")
 
 
-@threaded(reads="grid", writes="chains sections")
-def _pack_share(world: World, thread: int) -> None:
-    chains, sections, queues = world.chains, world.sections.table, world.chains.queues
+@inline
+def _keep_live(chains: Record, start: int, count: int, end: int) -> int:
+    """Append those of at most WORD chains that are not blank. They come in runs."""
     pairs, spans = chains.spare_pairs, chains.spare_spans
-    # `refused` holds the old `applied` here. A list's start may only be compared before it moves.
-    for was_applied in (True, False):
-        for section in range(world.grid.end):
-            own = sections[section]
-            for side in range(2 * ((own.kind != Kind.UNUSED) & (own.thread == thread))):
-                queue, start = queues[queue_of(own, side)], own.starts[side]
-                if was_applied:
-                    own.waits[side] = start >= queue.refused
-                if own.waits[side] != was_applied:
-                    end = queue.end
-                    for chain in range(start, start + own.counts[side]):
-                        copy_two(pairs, end, chains.pairs, chain)
-                        spans[np.uint64(end)] = chains.spans[np.uint64(chain)]
-                        end += chains.spans[np.uint64(chain)] < BLANK
-                    own.starts[side], own.counts[side], queue.end = queue.end, end - queue.end, end
-        for k in range(2 * thread, 2 * thread + 2 * was_applied):
-            queues[k].applied, queues[k].refused, queues[k].blanked = queues[k].end, 0, 0
+    live = first_bits(count) & ~flagged_items(chains.spans, start, BLANK)
+    while live:
+        rest = live & (live + (live & -live))
+        first, length, live = start + lowest_bit(live), count_bits(live ^ rest), rest
+        for k in range(0, length, WIDE):
+            store(pairs, 2 * (end + k), load_wide(chains.pairs, 2 * (first + k)))
+            store(pairs, 2 * (end + k) + WIDE, load_wide(chains.pairs, 2 * (first + k) + WIDE))
+            store(spans, end + k, load_wide(chains.spans, first + k))
+        end += length
+    return end
+
+
+@inline
+def _pack_section(chains: Record, own: Record) -> None:
+    for side in range(2):
+        queue, start = chains.queues[queue_of(own, side)], own.starts[side] + 0
+        end, stop = queue.end, start + own.counts[side]
+        for chain in range(start, stop, WORD):
+            end = _keep_live(chains, chain, min(stop - chain, WORD), end)
+        own.starts[side], own.counts[side], queue.end = queue.end, end - queue.end, end
+
+
+@threaded(reads="grid polygons workers", writes="chains sections")
+def _pack_share(world: World, thread: int) -> None:
+    sections, slots = world.sections.table, world.polygons.slots
+    row = world.workers.table[thread].polygon
+    while row >= 0:
+        for section in range(slots[row].section, slots[row].section_end):
+            _pack_section(world.chains, sections[section])
+        row = slots[row].next
+    for section in range(world.grid.end * world.sections.tells_of_drops):  # the ghosts
+        own = sections[section]
+        if own.row < 0 and own.kind != Kind.UNUSED and own.thread == thread:
+            _pack_section(world.chains, own)
 
 
 @inline

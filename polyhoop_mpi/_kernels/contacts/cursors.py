@@ -20,7 +20,7 @@ from polyhoop_mpi._compile.lanes import WIDTH, bits
 from polyhoop_mpi._compile.linking import call_kernel
 from polyhoop_mpi._compile.native import count_bits, first_bits, lowest_bit, prefetch
 from polyhoop_mpi._kernels.contacts import law
-from polyhoop_mpi._kernels.contacts.batches import BETWEEN, WITHIN, evaluate
+from polyhoop_mpi._kernels.contacts.batches import BETWEEN, CACHED_VERTICES, WITHIN, evaluate
 from polyhoop_mpi._kernels.contacts.chains import (
     AHEAD,
     BEHIND,
@@ -47,12 +47,14 @@ def _sift(world: World, start: int, count: int) -> tuple[int, int, int, int]:
     The tests only set bits. A store whose address hung on a test would hold up the next loads.
     """
     position, pairs, reach = world.vertices.position, world.chains.pairs, world.model.reach
+    is_large = world.vertices.end > CACHED_VERTICES
     facing = earlier = later = near = k = 0
     while k < count:
         at = 2 * (start + k)
-        for i in range(0, WIDTH, 4):
-            prefetch(position, pairs[np.uint64(at + 2 * (2 * WORD + i))])
-            prefetch(position, pairs[np.uint64(at + 2 * (2 * WORD + i) + 1)])
+        if is_large:
+            for i in range(0, WIDTH, 4):
+                prefetch(position, pairs[np.uint64(at + 2 * (2 * WORD + i))])
+                prefetch(position, pairs[np.uint64(at + 2 * (2 * WORD + i) + 1)])
         corner = law.around(position, load_places(pairs, at), load_places(pairs, at + 1))
         found = law.faces(corner)
         facing |= bits(found[0]) << k
@@ -130,6 +132,9 @@ def follow(world: World, thread: int, start: int, stop: int, consumer: int) -> N
         else:
             at, count = start, min(stop - start, WORD)
             start += count
+            prefetch(spans, start + 6 * WORD)
+            for k in range(0, 2 * WORD, WIDE):
+                prefetch(pairs, 2 * (start + 6 * WORD) + k)
         live = first_bits(count) & ~flagged_items(spans, at, BLANK)
         on_itself = live & flagged_items(spans, at, ON_ITSELF)
         if is_dense:

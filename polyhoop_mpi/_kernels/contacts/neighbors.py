@@ -86,8 +86,8 @@ def _known(world: World, start: int, count: int, other_id: int) -> bool:
 def _find_meetings(world: World, rows: np.ndarray, reach: float, across_seam: bool) -> int:
     count = 0
     for k in range(len(rows)):
-        start, section = count, world.polygons.slots[rows[k]].section
-        while section >= 0:
+        start, slot = count, world.polygons.slots[rows[k]]
+        for section in range(slot.section, slot.section_end):
             own = world.sections.table[section]
             for j in range(
                 grid.all_overlapping(world.grid, world.grid.boxes[section], 0.0, world.team.size)
@@ -111,7 +111,6 @@ def _find_meetings(world: World, rows: np.ndarray, reach: float, across_seam: bo
                         world.vertices.position[2 * edge + 1],
                     )
                     count += 1
-            section = own.next
     return count
 
 

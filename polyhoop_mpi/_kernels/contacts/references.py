@@ -47,6 +47,7 @@ REFERENCE = record(
     ("trail", "f4"),  # how far the box of the last search sticks out of the present one
     ("rough", "i4"),  # a bit for each edge that may be short, or at a right angle to the next
     ("curled", "i4"),  # and for each that may be at a right angle to the next but one
+    ("next_strayed", "i4"),
     ("left", "f4"),  # the extent of its edges, from the anchor
     ("low", "f4"),
     ("right", "f4"),

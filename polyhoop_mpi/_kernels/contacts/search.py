@@ -25,16 +25,23 @@ from polyhoop_mpi._compile.lanes import (
     vectors,
 )
 from polyhoop_mpi._compile.linking import address_of_kernel
-from polyhoop_mpi._compile.native import count_bits, fetch_add, lowest_bit, prefetch
+from polyhoop_mpi._compile.native import (
+    count_bits,
+    fetch_add,
+    lowest_bit,
+    prefetch,
+    prefetch_record,
+)
 from polyhoop_mpi._kernels.clock import Phase, book
 from polyhoop_mpi._kernels.contacts import grid
+from polyhoop_mpi._kernels.contacts.applying import restart_contacts
 from polyhoop_mpi._kernels.contacts.chains import (
     BORDER,
     INTERIOR,
     ON_ITSELF,
     ONE_AHEAD,
     ONE_BEHIND,
-    is_untidy,
+    needs_packing,
     pack_queues,
     pad,
     queue_of,
@@ -43,7 +50,7 @@ from polyhoop_mpi._kernels.contacts.references import FOREVER, SECTION_SIZE, Kin
 from polyhoop_mpi._kernels.contacts.unlisting import blank_shared
 from polyhoop_mpi._kernels.team import on_all_threads
 from polyhoop_mpi._state.geometry import gap_to_edge
-from polyhoop_mpi._state.world import Record, World
+from polyhoop_mpi._state.world import Record, World, record
 
 _MOST_FROM_ONE_PARTNER = SECTION_SIZE**2 + SECTION_SIZE
 _FIRST_ROOM = 2048
@@ -54,11 +61,13 @@ class Search(Part):
 
     pairs = Array("u4")
     spans = Array("u1")
+    shares = Array(record(("padding", "u1", (112,)), i8="next stop"))  # of the queued sections
     room = Number()  # for each of the two
     is_short_of_room = Number()
 
     def clear(self, threads: int) -> None:
         self.room = max(self.room, _FIRST_ROOM)
+        self.resize("shares", threads)
         self.resize("pairs", 4 * self.room * threads)
         self.resize("spans", 2 * self.room * threads)
 
@@ -183,12 +192,13 @@ def _search(world: World, section: int, thread: int) -> bool:
         return False
     for k in range(first, first + partners):
         partner = world.grid.found[k]
-        prefetch(table, partner)
-        for line in range(4):
-            prefetch(references[partner].x, 16 * line - 16)
+        prefetch_record(table, partner)
+        prefetch_record(references, partner)
     for k in range(first, first + partners):
-        prefetch(world.chains.pairs, 2 * table[world.grid.found[k]].starts[INTERIOR])
-        prefetch(world.chains.pairs, 2 * table[world.grid.found[k]].starts[INTERIOR] + 16)
+        start = table[world.grid.found[k]].starts[INTERIOR]
+        prefetch(world.chains.spans, start)
+        for line in range(4):
+            prefetch(world.chains.pairs, 2 * start + 16 * line)
 
     interior, border = 2 * thread * room, (2 * thread + 1) * room
     interior_end, border_end = interior, border
@@ -223,12 +233,18 @@ def _search(world: World, section: int, thread: int) -> bool:
 
 @threaded(reads="clock model team", writes="chains grid search sections")
 def _search_share(world: World, thread: int) -> None:
-    count, threads = world.sections.queued_count, world.team.size
-    for k in range(count * thread // threads, count * (thread + 1) // threads):
-        section = world.sections.queued[k]
-        own = world.sections.table[section]
-        if own.kind == Kind.UNUSED or _search(world, section, thread):
-            own.queued = 0
+    """Its own share of the queued sections first, and then what is left of the others'."""
+    threads = world.team.size
+    for turn in range(threads):
+        share = world.search.shares[(thread + turn) % threads]
+        while True:
+            k = fetch_add(share, "next", 1)
+            if k >= share.stop:
+                break
+            section = world.sections.queued[k]
+            own = world.sections.table[section]
+            if own.kind == Kind.UNUSED or _search(world, section, thread):
+                own.queued = 0
 
 
 @serial(reads="team", writes="chains grid search sections")
@@ -238,6 +254,10 @@ def update_lists(world: World) -> None:
     if sections.queued_count == 0:
         return
     while sections.queued_count:
+        for thread in range(world.team.size):
+            share = search.shares[thread]
+            share.next = sections.queued_count * thread // world.team.size
+            share.stop = sections.queued_count * (thread + 1) // world.team.size
         on_all_threads(world, address_of_kernel(_search_share))
         left = 0
         for k in range(sections.queued_count):
@@ -249,7 +269,8 @@ def update_lists(world: World) -> None:
             reserve(search, "pairs", 4 * search.room * world.team.size)
             reserve(search, "spans", 2 * search.room * world.team.size)
             grid.widen(world.grid, world.team.size)
-        if is_untidy(chains):
+        if needs_packing(chains):
+            restart_contacts(world)
             pack_queues(world)
     for k in range(len(chains.queues)):
         for chain in range(chains.queues[k].end, chains.queues[k].end + WIDTH):

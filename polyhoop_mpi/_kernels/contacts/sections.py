@@ -8,7 +8,7 @@ import math
 
 from polyhoop_mpi._compile.heap import Array, Number, Part, reserve
 from polyhoop_mpi._compile.jit import inline, routine, serial
-from polyhoop_mpi._compile.native import prefetch
+from polyhoop_mpi._compile.native import prefetch_record
 from polyhoop_mpi._kernels.contacts import grid
 from polyhoop_mpi._kernels.contacts.references import (
     FOREVER,
@@ -22,7 +22,7 @@ from polyhoop_mpi._kernels.contacts.references import (
     take_reference,
 )
 from polyhoop_mpi._kernels.contacts.unlisting import unlist_section
-from polyhoop_mpi._state.world import NONE, Record, World, record
+from polyhoop_mpi._state.world import NONE, TRAIL, Record, World, record
 
 SECTION = record(
     ("first", "u4"),  # vertex
@@ -34,13 +34,10 @@ SECTION = record(
     ("kind", "i1"),
     ("thread", "i2"),
     ("queued", "i1"),  # for a search
-    ("waits", "i1", (2,)),
-    ("next", "i4"),  # in its polygon, or in a chain of unused sections
-    ("next_strayed", "i4"),
     ("index", "i4"),  # of its first vertex within the outline
     ("outline_size", "i4"),
     ("law_class", "i4"),
-    ("link", "i4"),  # by which a ghost came; of others, the first of their exports
+    ("link", "i4"),  # by which a ghost came, or the next unused one; else the first export
     ("id", "i8"),
 )
 # What a section's partners on other ranks must be told when it has gone.
@@ -51,7 +48,6 @@ class Sections(Part):
     table = Array(SECTION)  # row for row with the grid's boxes
     references = Array(REFERENCE)
     of_vertex = Array("u4")
-    free = Number()
     round = Number()  # of the next search
     queued = Array("u4")
     queued_count = Number()
@@ -62,7 +58,7 @@ class Sections(Part):
     def clear(self, count: int) -> None:
         for name in ("table", "references", "queued"):
             self.resize(name, count + count // 4)
-        self.free, self.queued_count, self.dropped_count = NONE, 0, 0
+        self.queued_count = self.dropped_count = 0
 
 
 @serial(writes="grid sections")
@@ -83,7 +79,7 @@ def new_section(world: World) -> int:
     section = grid.new_box(world.grid)
     reserve(world.sections, "table", section + 1)
     reserve(world.sections, "references", section + 1)
-    world.sections.table[section].queued = 0
+    world.sections.table[section].queued, world.sections.table[section].kind = 0, Kind.UNUSED
     return section
 
 
@@ -103,75 +99,68 @@ def open_section(world: World, section: int, margin: float, flow_x: float, flow_
 def open_sections(world: World, row: int) -> None:
     """Cut a polygon into sections of about equal size."""
     sections, polygon, slot = world.sections, world.polygons.state[row], world.polygons.slots[row]
-    slot.section, slot.leeway = NONE, -1.0
+    slot.leeway = -1.0
     if polygon.rigid:  # a wall that has stopped is never reviewed, so its references must stand
         slot.flow_x = slot.flow_y = 0.0
-    last, count = NONE, (polygon.size + SECTION_SIZE - 1) // SECTION_SIZE
+    if slot.section == NONE:
+        slot.section = world.grid.end
+        for _ in range(0, slot.room - TRAIL, SECTION_SIZE):
+            new_section(world)
+    count = (polygon.size + SECTION_SIZE - 1) // SECTION_SIZE
+    slot.section_end = slot.section + count
     for k in range(count):
-        section = sections.free
-        if section == NONE:
-            section = new_section(world)
-        else:
-            sections.free = sections.table[section].next
-        if last == NONE:
-            slot.section = section
-        else:
-            sections.table[last].next = section
-        own, last, index = sections.table[section], section, k * polygon.size // count
+        section, index = slot.section + k, k * polygon.size // count
+        own = sections.table[section]
         own.kind = Kind.RIGID if polygon.rigid else Kind.OWN
         own.first, own.size = slot.first + index, (k + 1) * polygon.size // count - index
-        own.row, own.index, own.next, own.thread, own.link = row, index, NONE, slot.thread, NONE
+        own.row, own.index, own.thread, own.link = row, index, slot.thread, NONE
         own.id, own.outline_size = polygon.id, polygon.size
         own.law_class = world.laws.class_of_type[polygon.type]
         open_section(world, section, slot.margin, slot.flow_x, slot.flow_y)
 
 
 @inline
-def prefetch_sections(world: World, slot: Record, size: int) -> None:
-    """For a review that is likely. A polygon's sections mostly lie in a row."""
-    for section in range(slot.section, min(slot.section + (size >> 4) + 1, world.grid.end)):
-        prefetch(world.sections.table, section)
-        prefetch(world.grid.boxes, section)
-        for line in range(4):
-            prefetch(world.sections.references[section].x, 16 * line - 16)
+def prefetch_sections(world: World, slot: Record) -> None:
+    """For a review that is likely."""
+    for section in range(slot.section, slot.section_end):
+        prefetch_record(world.sections.table, section)
+        prefetch_record(world.grid.boxes, section)
+        prefetch_record(world.sections.references, section)
 
 
 @routine
 def is_creased_anew(world: World, slot: Record) -> bool:
-    section = slot.section
-    while section != NONE and not has_new_crease(world, section):
-        section = world.sections.table[section].next
-    return section != NONE
+    section = slot.section + 0
+    while section < slot.section_end and not has_new_crease(world, section):
+        section += 1
+    return section < slot.section_end
 
 
 @routine
 def review(world: World, row: int, worker: Record) -> None:
     """After a move: renew the references of a polygon that no longer hold. Set its leeway."""
     sections, slot, step = world.sections, world.polygons.slots[row], world.clock.step + 1
-    leeway, expiry, flow_x, flow_y, count = math.inf, FOREVER, 0.0, 0.0, 0
-    section = slot.section
-    while section != NONE:
+    leeway, expiry, flow_x, flow_y = math.inf, FOREVER, 0.0, 0.0
+    count = slot.section_end - slot.section
+    for section in range(slot.section, slot.section_end):
         reference, moved = sections.references[section], displacement(world, section, step)
         is_spent = moved > NEARLY_SPENT * reference.margin or step > reference.expiry
         if is_spent or (slot.creased and has_new_crease(world, section)):
             take_reference(world, section, step, moved)
             moved, slot.margin = 0.0, reference.margin
-            sections.table[section].next_strayed, worker.strayed = worker.strayed, section
+            reference.next_strayed, worker.strayed = worker.strayed, section
         leeway, expiry = (
             min(leeway, USABLE * reference.margin - moved),
             min(expiry, reference.expiry),
         )
-        flow_x, flow_y, count = flow_x + reference.flow_x, flow_y + reference.flow_y, count + 1
-        section = sections.table[section].next
+        flow_x, flow_y = flow_x + reference.flow_x, flow_y + reference.flow_y
     slot.leeway, slot.expiry = leeway, expiry
     slot.flow_x, slot.flow_y, slip = flow_x / count, flow_y / count, 0.0
-    section = slot.section
-    while section != NONE:
+    for section in range(slot.section, slot.section_end):
         reference = sections.references[section]
         slip = max(
             slip, (reference.flow_x - slot.flow_x) ** 2 + (reference.flow_y - slot.flow_y) ** 2
         )
-        section = sections.table[section].next
     slot.slip = math.sqrt(slip)
 
 
@@ -199,13 +188,7 @@ def drop_section(world: World, section: int) -> None:
 
 @inline
 def drop_sections(world: World, row: int) -> None:
-    """The freed sections stay in order, so that the next polygon takes them in order."""
-    sections, slot = world.sections, world.polygons.slots[row]
-    section = slot.section
-    while section != NONE:
+    slot = world.polygons.slots[row]
+    for section in range(slot.section, slot.section_end):
         drop_section(world, section)
-        following = sections.table[section].next
-        if following == NONE:
-            sections.table[section].next, sections.free = sections.free, slot.section
-        section = following
-    slot.section = NONE
+    slot.section_end = slot.section

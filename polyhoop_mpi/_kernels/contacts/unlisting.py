@@ -66,6 +66,8 @@ def unlist_section(world: World, section: int, trail: float) -> None:
     box = world.grid.boxes[section]
     for k in range(grid.all_overlapping(world.grid, box, trail, world.team.size)):
         holder = table[world.grid.found[k]]
+        if holder.row == table[section].row >= 0 and world.grid.found[k] != section:
+            continue  # a polygon's sections go together, each with its own list
         _take_back_shared(world, holder, table[section])
         blank_shared(world, holder, table[section], 0)
     table[section].counts[0] = table[section].counts[1] = 0

@@ -18,16 +18,17 @@ from polyhoop_mpi._compile.lanes import (
     splat,
     vectors,
 )
-from polyhoop_mpi._compile.native import prefetch
+from polyhoop_mpi._compile.native import prefetch, prefetch_early, prefetch_record
 from polyhoop_mpi._kernels.contacts.sections import is_creased_anew, prefetch_sections, review
 from polyhoop_mpi._kernels.mechanics import activity, hoop
 from polyhoop_mpi._kernels.mechanics.blow_ups import has_run_away, is_too_fast, note_if_least
 from polyhoop_mpi._kernels.mechanics.box import flow_at, push_at
 from polyhoop_mpi._kernels.mechanics.shape import edges_at, fate_of, measure, wrap
 from polyhoop_mpi._kernels.mechanics.walls import drive
-from polyhoop_mpi._state.world import NONE, Record, World, record
+from polyhoop_mpi._state.world import Record, World, record
 
-_LOOKAHEAD = 256
+_LOOKAHEAD = 128  # vertices
+_FRONT = 14_000  # vertices ahead of the motion, where the sweep's contacts will soon be
 # The heads of a thread's chains of polygons and sections, on cache lines of their own.
 WORKER = record(("padding", "u1", (128,)), i8="polygon flagged strayed blown_up")
 
@@ -37,7 +38,7 @@ class Workers(Part):
 
 
 @inline
-def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> float:
+def _integrate(world: World, polygon: Record, slot: Record, lead: int, plain: bool) -> float:
     """Update velocities and positions, and return the top speed against the flow.
 
     `plain`: no bending, no fluid, no imposed flow. The outline is updated in place, so what lies
@@ -53,6 +54,7 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
     rho_g_phi, rho_c_d = polygon.rho * world.model.g * polygon.phase, polygon.rho * polygon.c_d
     body_x, body_y = activity.body_force(polygon)
 
+    is_large = vertices.end > 4 * _FRONT
     top_speed_squared = (world.model.stride_limit / dt) ** 2
     flow = vectors(slot.flow_x / dt, slot.flow_y / dt)
 
@@ -75,9 +77,16 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
         tension_ahead = hoop.tension_by_length(slack_tension, stiffness, e_ahead, l0_ahead)
         r, v = load_points(position, i), load_points(velocity, i)
         for line in range(0, 2 * WIDTH, 8):
-            prefetch(position, 2 * i + line + _LOOKAHEAD)
-            prefetch(velocity, 2 * i + line + _LOOKAHEAD)
-            prefetch(force, 2 * i + line + _LOOKAHEAD)
+            prefetch(position, 2 * (i + lead) + line)
+            prefetch(velocity, 2 * (i + lead) + line)
+            prefetch(force, 2 * (i + lead) + line)
+        prefetch(l0, i + lead)
+        if is_large:
+            for line in range(0, 2 * WIDTH, 8):
+                prefetch_early(position, 2 * (i + _FRONT) + line)
+                prefetch_early(velocity, 2 * (i + _FRONT) + line)
+                prefetch_early(force, 2 * (i + _FRONT) + line)
+            prefetch_early(l0, i + 4 * _LOOKAHEAD)
         e_before = preceding(e_earlier, e)
         n = perp(e_before + e)
         pull = e * tension
@@ -108,7 +117,7 @@ def _integrate(world: World, polygon: Record, slot: Record, plain: bool) -> floa
 
 
 @inline
-def _move_freely(world: World, row: int) -> float:
+def _move_freely(world: World, row: int, lead: int) -> float:
     """Returns the longest stride against the flow of its references."""
     polygon, slot = world.polygons.state[row], world.polygons.slots[row]
     first, size, force = slot.first, polygon.size, world.vertices.force
@@ -120,19 +129,28 @@ def _move_freely(world: World, row: int) -> float:
     activity.add_user_forces(world, row, first)
 
     if polygon.k_b == 0.0 and polygon.rho == 0.0 and not world.box.deforms:
-        speed = _integrate(world, polygon, slot, True)
+        speed = _integrate(world, polygon, slot, lead, True)
     else:
-        speed = _integrate(world, polygon, slot, False)
+        speed = _integrate(world, polygon, slot, lead, False)
     wrap(world.vertices.velocity, first, size)
     return world.model.dt * speed
 
 
-@inline
-def _move(world: World, row: int, worker: Record) -> None:
+@threaded(reads="box clock grid model user walls", writes="polygons sections vertices workers")
+def move(world: World, row: int, coming: int, thread: int) -> None:
+    """Advance a polygon by dt, and leave its forces at zero. A coming one is fetched."""
     polygon, slot, model = world.polygons.state[row], world.polygons.slots[row], world.model
-    if (slot.leeway < slot.wear) | (world.clock.step >= slot.expiry):
-        prefetch_sections(world, slot, polygon.size)
-    stride = drive(world, row) if polygon.rigid else _move_freely(world, row)
+    if polygon.size == 0 or (polygon.rigid and not world.walls.are_moving):
+        return
+    worker, lead = world.workers.table[thread], _LOOKAHEAD + 0 * row
+    if coming >= 0:
+        ahead = world.polygons.slots[coming]
+        lead = ahead.first + 0 * row - slot.first if polygon.size <= _LOOKAHEAD else lead
+        prefetch_record(world.polygons.state, coming)
+        prefetch_record(world.polygons.slots, ahead.next)
+        if (ahead.leeway < ahead.wear) | (world.clock.step >= ahead.expiry) | ahead.creased:
+            prefetch_sections(world, ahead)
+    stride = drive(world, row) if polygon.rigid else _move_freely(world, row, lead)
     wrap(world.vertices.position, slot.first, polygon.size)
     measure(world, polygon, slot)
     if not polygon.rigid:
@@ -152,15 +170,3 @@ def _move(world: World, row: int, worker: Record) -> None:
         review(world, row, worker)
     if slot.misshapen or fate_of(polygon):
         slot.next_flagged, worker.flagged = worker.flagged, row
-
-
-@threaded(reads="box clock grid model user walls", writes="polygons sections vertices workers")
-def move(world: World, thread: int) -> None:
-    """Advance one thread's polygons by dt, and leave their forces at zero."""
-    worker, state, slots = world.workers.table[thread], world.polygons.state, world.polygons.slots
-    worker.flagged = worker.strayed = worker.blown_up = NONE
-    row = worker.polygon
-    while row >= 0:
-        if state[row].size and (world.walls.are_moving or not state[row].rigid):
-            _move(world, row, worker)
-        row = slots[row].next

@@ -1,5 +1,7 @@
 """Arranging a World afresh: no gaps, neighbours close in memory, an equal share for each thread."""
 
+import math
+
 import numpy as np
 
 from polyhoop_mpi._compile.jit import kernel, serial
@@ -9,22 +11,27 @@ from polyhoop_mpi._kernels.mechanics.walls import set_wall_velocities
 from polyhoop_mpi._kernels.storage.outlines import OVERREAD, open_rows, room_for
 from polyhoop_mpi._kernels.storage.polygons import live_rows
 from polyhoop_mpi._state.ensemble import offsets_of
-from polyhoop_mpi._state.world import LEAD, NONE, World
+from polyhoop_mpi._state.world import LEAD, NONE, TRAIL, World
 
 _DUMMIES = len(DUMMY_POINTS) // 2
 # Laying out costs several steps, so it waits until this share of the memory is out of place.
 _DISORDER = 0.15
+_COLUMN_WIDTH = 32  # polygons
 
 
-def _z_order(points: np.ndarray) -> np.ndarray:
-    """The order of points along a space-filling curve."""
-    if len(points) < 2:
-        return np.arange(len(points))
-    shifted = points - points.min(axis=0)
-    cells = (shifted * ((2**31 - 1) / max(shifted.max(), 1e-100))).astype(np.uint64)
-    for shift in (16, 8, 4, 2, 1):  # put a zero between every two bits
-        cells = (cells | cells << np.uint64(shift)) & np.uint64((2**64 - 1) // (2**shift + 1))
-    return np.argsort(cells[:, 0] << np.uint64(1) | cells[:, 1], kind="stable")
+def _sweep_order(points: np.ndarray, threads: int) -> np.ndarray:
+    """Up one column and down the next, band by band, so that few neighbours lie far apart."""
+    count = len(points)
+    if count < 2:
+        return np.arange(count)
+    extent = np.ptp(points, axis=0)
+    x, y = points.T if extent[0] >= extent[1] else points.T[::-1]
+    width = min(_COLUMN_WIDTH, math.sqrt(count / threads))
+    length = math.sqrt(count * extent.min() / max(extent.max(), 1e-100))
+    places, column, band = np.arange(count), np.empty(count, int), np.empty(count, int)
+    column[np.argsort(x, kind="stable")] = places // max(width * length, 1.0)
+    band[np.lexsort((np.where(column % 2, -y, y), column))] = places // math.ceil(2 * width)
+    return np.lexsort((x, band))
 
 
 @kernel
@@ -63,8 +70,9 @@ def _pack_vertices(world: World, sizes: np.ndarray) -> None:
         vertices.swap(name, "force")
     vertices.resize("force", 2 * (end + OVERREAD))
     world.sections.resize("of_vertex", end + OVERREAD)
+    world.chains.resize("last_of_line", (end + OVERREAD) // 4)
     vertices.position[: 2 * _DUMMIES], vertices.force[: 2 * _DUMMIES] = DUMMY_POINTS, 0.0
-    slots["first"], vertices.end = places, end
+    slots["first"], slots["section"], vertices.end = places, NONE, end
 
 
 def _share_among_threads(world: World, threads: int) -> None:
@@ -87,7 +95,7 @@ def _clear_lists(world: World, sizes: np.ndarray, threads: int) -> None:
     points = world.vertices.position.reshape(-1, 2)
     edge = np.median(np.hypot(*(points[first + 1] - points[first]).T)) if len(first) else 1.0
     cell_size = 0.6 * SECTION_SIZE * min(edge, world.model.l_max) + world.model.reach
-    sections = int((-(-sizes // SECTION_SIZE)).sum())
+    sections = int((-((TRAIL - world.polygons.slots["room"].astype(int)) // SECTION_SIZE)).sum())
     world.sections.clear(sections)
     world.grid.clear(sections, cell_size, threads)
     world.chains.clear(int(sizes.sum()), threads)
@@ -105,7 +113,7 @@ def lay_out(world: World, threads: int) -> None:
         world.sections.resize(name, 0)
     rows = live_rows(world, rigid=True)
     first = polygons.slots["first"][rows, None].astype(np.int64)
-    rows = rows[_z_order(vertices.position[2 * first + [0, 1]])]
+    rows = rows[_sweep_order(vertices.position[2 * first + [0, 1]], threads)]
     polygons.assign("extras", np.append(polygons.extra_rows()[rows], 0.0))
     polygons.assign("state", polygons.state.take(rows))
     polygons.assign("slots", polygons.slots.take(rows))

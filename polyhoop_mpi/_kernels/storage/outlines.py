@@ -17,7 +17,8 @@ OVERREAD = 2 * WIDTH + 2  # kernels read, and ignore, this many vertices beyond 
 SLOT = record(
     ("first", "u4"),
     ("room", "u4"),  # vertices from `first` on
-    ("section", "i4"),  # head of its chain of sections
+    ("section", "i4"),  # the first of as many as its room could need; NONE for a new room
+    ("section_end", "i4"),  # of those in use
     ("next", "i4"),  # in its thread's chain of polygons
     ("next_flagged", "i4"),
     ("thread", "i2"),
@@ -83,6 +84,7 @@ def claim_room(world: World, room: int) -> int:
     reserve(vertices, "force", 2 * end)
     reserve(vertices, "rest_length", end)
     reserve(world.sections, "of_vertex", end)
+    reserve(world.chains, "last_of_line", end >> 2)
     for i in range(2 * (first - LEAD), 2 * end):  # stray bits could be slow to compute with
         vertices.position[i] = vertices.velocity[i] = vertices.force[i] = 0.0
         vertices.rest_length[i >> 1] = 1.0
@@ -158,7 +160,7 @@ def open_rows(world: World, start: int, stop: int) -> None:
         open_polygon(world, row)
 
 
-@serial(writes="polygons sections")
+@serial(writes="polygons")
 def close_polygon(world: World, row: int) -> None:
     """Take a polygon out of use. Its row stays, with size 0."""
     drop_sections(world, row)
@@ -166,7 +168,7 @@ def close_polygon(world: World, row: int) -> None:
     world.polygons.state[row].size = 0
 
 
-@serial(reads="team", writes="polygons sections vertices workers")
+@serial(reads="team", writes="chains polygons sections vertices workers")
 def new_row(world: World, size: int, spare: int, after: int) -> int:
     """A row, with room for `spare` vertices more than its size. Its state is left to the caller.
 
@@ -187,7 +189,8 @@ def new_row(world: World, size: int, spare: int, after: int) -> int:
         polygons.slots[after].next = row
     slot.room = room_for(size + spare)
     slot.first = claim_room(world, slot.room)
-    slot.section, slot.flagged, slot.slip, slot.wear, slot.expiry = NONE, 0, 0.0, 0.0, 0
+    slot.section = slot.section_end = NONE
+    slot.flagged, slot.slip, slot.wear, slot.expiry = 0, 0.0, 0.0, 0
     return row
 
 

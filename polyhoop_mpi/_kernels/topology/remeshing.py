@@ -15,7 +15,7 @@ from polyhoop_mpi._kernels.storage.outlines import (
     room_for,
 )
 from polyhoop_mpi._state.fields import VERTEX
-from polyhoop_mpi._state.world import Record, World
+from polyhoop_mpi._state.world import NONE, Record, World
 
 
 class Remeshing(Part):
@@ -79,7 +79,7 @@ def _walk(world: World, first: int, size: int, may_coarsen: bool) -> tuple[int, 
             current, waiting = current + 1, waiting - 1
 
 
-@serial(reads="model", writes="polygons remeshing sections vertices")
+@serial(reads="model", writes="chains polygons remeshing sections vertices")
 def remesh(world: World) -> None:
     """Remesh the flagged polygons that need it, and lower all flags."""
     polygons = world.polygons
@@ -91,7 +91,7 @@ def remesh(world: World) -> None:
             close_polygon(world, row)
             if room_for(size) > slot.room:
                 slot.room = room_for(size + size // 4)
-                slot.first = claim_room(world, slot.room)
+                slot.first, slot.section = claim_room(world, slot.room), NONE
             for i in range(size):
                 put_vertex(world, slot.first + i, world.remeshing.behind[start + i])
             polygon.size = size
