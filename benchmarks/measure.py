@@ -56,11 +56,13 @@ def stepping(workload: str, steps: int | None = None, **options: Any) -> dict[st
     return timed(engine, steps or WORKLOAD[workload].steps) | {"polygons": engine.polygon_count}
 
 
-def critical_path(workload: str, steps: int, repeats: int = 3) -> dict[str, Any]:
+def critical_path(
+    workload: str, steps: int, repeats: int = 3, apart: bool = False
+) -> dict[str, Any]:
     """Seconds a step: the CPU time of its slowest rank, less that rank's waits; and the mean.
 
     Each repeat does the very same work. A rank's step counts with the least time that it took, so
-    that the machine's noise does not pass for imbalance.
+    that the machine's noise does not pass for imbalance. `apart`: each rank runs the whole.
     """
     state, times = WORK / f"{workload}_settled.vtkhdf", []
     if not world().on_first(state.exists):
@@ -68,8 +70,9 @@ def critical_path(workload: str, steps: int, repeats: int = 3) -> dict[str, Any]
         settled.advance(WORKLOAD[workload].settling)
         frame = settled.frame()
         world().on_first(lambda: frame.save(state))
+    comm = world().mpi.Split(world().rank) if apart else None
     for _ in range(repeats):
-        engine = engine_of(Simulation(state, threads=1))
+        engine = engine_of(Simulation(state, threads=1, comm=comm))
         engine.advance(_WARMING_STEPS)
         engine.restart_statistics()
         engine._world.clock.traces = True

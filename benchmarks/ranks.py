@@ -8,6 +8,7 @@ step by step. It can be measured with more ranks than cores, though they then sh
 
 import math
 import sys
+from functools import partial
 from statistics import mean
 
 from runs import heading, measure, require_grown_tissue, row
@@ -20,12 +21,18 @@ BANDWIDTH = 1e9  # bytes a second for one rank
 
 
 def measured(workload: str) -> dict[int, dict]:
-    """One rank is timed before and after each of the others."""
-    heading(workload, "tiles", "mean busy, ms", "critical path, ms", "efficiency", "ghosts", "kB")
-    results, lone = {}, [measure("critical_path", workload=workload, steps=STEPS)["critical"]]
+    """One rank is timed before and after each of the others.
+
+    Many ranks keep both cores busy, which slows each. So one rank is also timed beside a copy.
+    """
+    columns = "tiles", "mean busy, ms", "critical path, ms", "efficiency", "beside a copy"
+    heading(workload, *columns, "ghosts", "kB")
+    timed = partial(measure, "critical_path", workload=workload, steps=STEPS)
+    results, lone = {}, [timed()["critical"]]
     for ranks in RANKS:
-        results[ranks] = result = measure("critical_path", ranks, workload=workload, steps=STEPS)
-        lone.append(measure("critical_path", workload=workload, steps=STEPS)["critical"])
+        results[ranks] = result = timed(ranks)
+        crowded = timed(2, apart=True)["mean"]
+        lone.append(timed()["critical"])
         result["efficiency"] = mean(lone[-2:]) / ranks / result["critical"]
         result["lone"] = mean(lone[-2:])
         row(
@@ -34,10 +41,11 @@ def measured(workload: str) -> dict[int, dict]:
             f"{result['mean'] * 1e3:.2f}",
             f"{result['critical'] * 1e3:.2f}",
             f"{result['efficiency']:.0%}",
+            f"{crowded / ranks / result['critical']:.0%}",
             f"{max(result['ghost_vertices']) / mean(result['owned_vertices']):.0%}",
             f"{max(result['halo_bytes']) / 1e3:.0f}",
         )
-    row("1 rank", "", "", f"{mean(lone) * 1e3:.2f}", "", "", "")
+    row("1 rank", "", "", f"{mean(lone) * 1e3:.2f}", "", "", "", "")
     return results
 
 

@@ -158,15 +158,17 @@ def take_reference(world: World, section: int, step: int, moved: float) -> None:
     edge = math.sqrt(squares / (own.size + 1))
     least = _LEAST_MARGIN_BY_EXTENT * (edge * (own.size + 1) + model.reach)
     edge = min(edge, model.l_max)
+    # Where the reach spans many edges, a margin adds chains as if they were that much shorter.
+    length = edge / max(1.0, 0.5 * model.reach / edge)
     margin, flow_x, flow_y = reference.margin, reference.flow_x, reference.flow_y
     if moved >= 0.0 and step > reference.step:
         age = step - reference.step
         flow_x = (x0 - reference.anchor_x + mean_x) / age
         flow_y = (y0 - reference.anchor_y + mean_y) / age
         stride = math.sqrt(deformed) / age + _UNFORESEEN * math.hypot(flow_x, flow_y)
-        margin = _MARGIN_FACTOR * math.sqrt(stride * edge)
-    margin = min(max(margin, _LEAST_MARGIN * edge), _MOST_MARGIN * edge)
-    stride = (margin / _MARGIN_FACTOR) ** 2 / edge
+        margin = _MARGIN_FACTOR * math.sqrt(stride * length)
+    margin = min(max(margin, _LEAST_MARGIN * edge), _MOST_MARGIN * math.sqrt(edge * length))
+    stride = (margin / _MARGIN_FACTOR) ** 2 / length
     life, flow = _LIFETIMES * margin / stride, math.hypot(flow_x, flow_y)
     if model.skin > 0.0:
         margin = 0.5 * model.skin

@@ -251,9 +251,9 @@ def _search_share(world: World, thread: int) -> None:
 def update_lists(world: World) -> None:
     """Find the chains of all sections that are new or have a new reference."""
     sections, chains, search = world.sections, world.chains, world.search
-    if sections.queued_count == 0:
+    if sections.queued_count == 0 and not needs_packing(chains):
         return
-    while sections.queued_count:
+    while sections.queued_count or needs_packing(chains):
         for thread in range(world.team.size):
             share = search.shares[thread]
             share.next = sections.queued_count * thread // world.team.size
