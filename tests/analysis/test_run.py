@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from samples import CASE, flip_bit, save, save_family, snapshot_of, some_polygons
 
+from polyhoop_mpi import Simulation
 from polyhoop_mpi._analysis.frame import Frame, gather_frame
 from polyhoop_mpi._analysis.run import Run
 from polyhoop_mpi._case.reader import load_case
@@ -116,3 +117,9 @@ def test_a_gathered_frame_is_a_whole_copy_on_every_rank(ranks, count):
     share.polygons["area"], share.vertices["velocity"] = 0, 0
     assert_shows(frame, some_polygons(count))
     assert (frame.time, frame.counts["removals"]) == (1, comm.size)
+
+
+def test_a_run_without_a_log_says_how_to_get_one(tmp_path):
+    run = Simulation(threads=1).run(tmp_path, frames=0, quiet=True)
+    with pytest.raises(InputError, match="log_every"):
+        run.log()

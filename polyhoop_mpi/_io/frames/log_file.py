@@ -29,6 +29,8 @@ def _whole_rows(path: Path) -> list[list[str]]:
 
 
 def read_log(path: Path) -> dict[str, np.ndarray]:
+    if not path.exists():
+        raise InputError(f"{path}: is not there; a run writes it if log_every is above 0")
     header, *rows = _whole_rows(path) or [[]]
     try:
         table = np.array(rows, float).reshape(len(rows), len(header))

@@ -129,8 +129,11 @@ class FrameFile:
 
     def read(self, dataset: str) -> np.ndarray:
         """A whole dataset, checked."""
-        with self._decoding():
-            values = self._dataset(dataset)[()]
+        with self._decoding():  # h5py's own classes cost several times as much as a short read
+            source = h5py.h5d.open(self._file.id, dataset.encode())
+            values = np.empty(source.shape, source.dtype)
+            if values.size:
+                source.read(h5py.h5s.ALL, h5py.h5s.ALL, values)
         self.check(dataset, self.checksum(values))
         return values
 
