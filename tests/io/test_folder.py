@@ -1,4 +1,5 @@
 import errno
+import gc
 import io
 import itertools
 import json
@@ -277,3 +278,16 @@ def test_ranks_resume_and_refuse_together(mpi_tmp_path):
         os.truncate(save(out, ensemble_of([]), 2), 100)
     with RunFolder(out, comm, "resume") as folder:
         assert (folder.resume_path, len(folder.warnings)) == (path, 1)
+
+
+def test_a_read_error_leaves_nothing_for_hdf5_to_crash_on_at_exit(out, failing_reads):
+    """HDF5 frees what is still open after Python has ended, by calling Python."""
+
+    def streams():
+        gc.collect()
+        return sum(isinstance(each, reading._Stream) for each in gc.get_objects())
+
+    before = streams()
+    failing_reads([0])
+    with RunFolder(out, serial(), "resume"):
+        assert streams() <= before

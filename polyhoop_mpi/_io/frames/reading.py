@@ -1,6 +1,8 @@
 """Reading one frame file on one rank, and telling when it is damaged."""
 
+import copy
 import os
+import traceback
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -211,7 +213,8 @@ class _Stream:
         try:
             yield
         except OSError as error:
-            self._error = error
+            # Without its traceback: that holds HDF5's handles, which hold this stream for good.
+            self._error = copy.copy(error)
             raise
 
     def unreadable(self) -> InputError | None:
@@ -241,6 +244,7 @@ def open_frame(path: Path) -> Iterator[FrameFile]:
         try:
             file = h5py.File(stream, "r")
         except (OSError, ValueError, RuntimeError, OverflowError, SystemError) as error:
+            traceback.clear_frames(error.__traceback__)  # a handle left at exit crashes HDF5
             raise stream.failure(error) from error
         with file:
             yield FrameFile(path, file, stream)
