@@ -251,6 +251,7 @@ class Engine:
 
     def snapshot(self) -> Snapshot:
         self._refresh()
+        self._world.chains.release_spare()
         snapshot = take_snapshot(self._world, self._case, self._comm)
         if self._picture:
             snapshot.attributes["picture"] = dict(self._picture)

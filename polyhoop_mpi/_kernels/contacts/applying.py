@@ -124,6 +124,7 @@ def forget_contacts(world: World) -> None:
     """The forces have been spent, or set to zero."""
     for k in range(len(world.chains.queues)):
         world.chains.queues[k].applied = world.chains.queues[k].start
+        world.chains.wasted += world.chains.queues[k].blanked
     world.due.tally[0].count = 0
 
 

@@ -128,6 +128,12 @@ def _excuse_nodes(world: World, batch: Record, chosen: int) -> None:
 
 
 @inline
+def _fetches_ahead(world: World, batch: Record) -> bool:
+    """The chains on a pile are not followed by those to come."""
+    return (world.vertices.end > CACHED_VERTICES) & (batch.start >= world.chains.queues[0].start)
+
+
+@inline
 def _prefetch(points: np.ndarray, pairs: np.ndarray, first: int) -> None:
     """For WIDTH chains to come. Gathers hide the walk through memory from the CPU."""
     for i in range(0, WIDTH, 2):
@@ -139,12 +145,12 @@ def _prefetch(points: np.ndarray, pairs: np.ndarray, first: int) -> None:
 def _project(world: World, batch: Record, chosen: int) -> None:
     position, pairs, start = world.vertices.position, world.chains.pairs, batch.start
     count, varied = batch.count, batch.varied
-    is_large = world.vertices.end > CACHED_VERTICES
+    fetches = _fetches_ahead(world, batch)
     all_facing = all_earlier = all_later = k = 0
     while k < count:
         at = 2 * (start + k)
         vertices, edges = load_places(pairs, at), load_places(pairs, at + 1)
-        if is_large:
+        if fetches:
             _prefetch(position, pairs, start + k + 2 * WORD)
         corner = law.around(position, vertices, edges)
         facing, earlier, later = law.faces(corner)
@@ -170,9 +176,9 @@ def _normalize(world: World, batch: Record) -> None:
         batch.start,
         batch.count,
     )
-    k = 0
+    fetches, k = _fetches_ahead(world, batch), 0
     while k < count:
-        if world.vertices.end > CACHED_VERTICES:
+        if fetches:
             _prefetch(velocity, pairs, start + k + 2 * WORD)
         normal = load_vectors(batch.u, k)
         store(batch.distance, k, 1.0 / sqrt(dot(normal, normal)))
@@ -197,9 +203,9 @@ def evaluate(world: World, which: int, chosen: int) -> None:
         _assign_laws(world, batch, chosen)
     _project(world, batch, chosen)
     _normalize(world, batch)
-    all_touching = k = 0
+    fetches, all_touching, k = _fetches_ahead(world, batch), 0, 0
     while k < count:
-        if world.vertices.end > CACHED_VERTICES:
+        if fetches:
             _prefetch(world.vertices.force, world.chains.pairs, batch.start + k + WORD)
         projection = load_vectors(batch.u, k), load(batch.height, k), load(batch.xi, k)
         u, distance, xi = law.approach(*projection, load(batch.distance, k))

@@ -30,7 +30,7 @@ RESTS, TOUCHING_BETWEEN, TOUCHING_WITHIN, TAKEN_BACK, IN_HAND, SCRATCH = (
     k * WORD for k in (0, 4, 7, 10, 12, 14)
 )
 _LOOKAHEAD = 4 * WORD  # kernels read, and ignore, this far beyond a queue's end
-_BLANK_SHARE = 0.1  # at which the queues are packed
+_PACKING_COST = 0.25  # of that of following the same chains once
 
 QUEUE = record(
     ("start", "i8"),
@@ -51,6 +51,7 @@ class Chains(Part):
     last_of_line = Array("u4")  # for each four vertices, the last chain that names one of them
     spare_pairs = Array("u4")
     spare_spans = Array("u1")
+    wasted = Number()  # blanks that steps have passed over since the queues were packed
     slices_left = Number()  # of the queues that are being applied
 
     def clear(self, vertices: int, threads: int) -> None:
@@ -61,11 +62,19 @@ class Chains(Part):
         queues["start"] = queues["applied"] = queues["end"] = queues["limit"] + _LOOKAHEAD - rooms
         queues["ordered"] = queues["start"]
         self.assign("queues", queues)
+        self.wasted = 0
         for name, width in (("pairs", 2), ("spans", 1)):
             for array in (name, f"spare_{name}"):
                 self.resize(array, 0)
                 self.resize(array, width * (queues["limit"][-1] + _LOOKAHEAD))
             getattr(self, name)[: width * threads * SCRATCH] = 2 * DUMMY_EDGE
+
+    def release_spare(self) -> None:
+        """Give back the memory that packing has used, for a frame to use."""
+        for name in ("spare_pairs", "spare_spans"):
+            length = len(getattr(self, name))
+            self.resize(name, 0)
+            self.resize(name, length)
 
 
 @inline
@@ -81,20 +90,20 @@ def queue_of(own: Record, side: int) -> int:
 
 @inline
 def needs_packing(chains: Record) -> bool:
-    """Once some have been applied in a step, only a lack of room is reason enough."""
-    blanked = listed = refused = applied = 0
+    """When the blanks have cost as much as packing does; in mid-step, only for lack of room."""
+    listed = refused = applied = 0
     for k in range(len(chains.queues)):
         queue = chains.queues[k]
-        blanked, refused = blanked + queue.blanked, refused + queue.refused
+        refused += queue.refused
         listed, applied = listed + queue.end - queue.start, applied + queue.applied - queue.start
-    return refused > 0 or (applied == 0 and blanked > _BLANK_SHARE * listed + WORD)
+    return refused > 0 or (applied == 0 and chains.wasted > _PACKING_COST * listed + 4 * WORD)
 
 
 @serial(reads="team", writes="chains")
 def pack_queues(world: World) -> None:
     """Drop the blanks, and put each queue in the polygons' order, with new room at its end."""
     chains, place = world.chains, world.team.size * SCRATCH
-    queues, needed = chains.queues, place
+    queues, needed, chains.wasted = chains.queues, place, 0
     for k in range(len(queues)):
         needed += _room_for(queues[k]) + _LOOKAHEAD
     reserve(chains, "spare_pairs", 2 * needed)
