@@ -33,9 +33,10 @@ BATCH = record(
     ("count", "i8"),  # at most WORD
     ("varied", "i8"),  # else the first WIDTH laws stand for all
     ("shared", "i8"),  # other threads add to the same vertices
+    ("forceless", "i8"),  # only what touches is of interest, so velocities are not fetched
     ("sign", "f8"),  # -1 while forces are taken back
     *((name, "i8") for name in ("facing", "earlier", "later", "touching")),  # a bit for each pair
-    ("padding", "u1", (56,)),
+    ("padding", "u1", (48,)),
     *((name, "f8", (WORD,)) for name in ("k_h", "mu", "by_start", "by_end")),
     *((name, "f8", (WORD,)) for name in ("weight", "height", "xi", "distance")),
     # Vectors. These arrays serve other ends on the way.
@@ -176,19 +177,19 @@ def _normalize(world: World, batch: Record) -> None:
         batch.start,
         batch.count,
     )
-    fetches, k = _fetches_ahead(world, batch), 0
+    forceless, k = batch.forceless, 0
+    fetches = _fetches_ahead(world, batch) and not forceless
     while k < count:
         if fetches:
             _prefetch(velocity, pairs, start + k + 2 * WORD)
         normal = load_vectors(batch.u, k)
         store(batch.distance, k, 1.0 / sqrt(dot(normal, normal)))
-        vertices, edges = (
-            load_places(pairs, 2 * (start + k)),
-            load_places(pairs, 2 * (start + k) + 1),
-        )
-        v_start, v_end = gather_two(velocity, edges, 0)
-        store_vectors(batch.force, k, gather(velocity, vertices, 0) - v_start)
-        store_vectors(batch.spare, k, v_end - v_start)
+        if not forceless:
+            at = 2 * (start + k)
+            vertices, edges = load_places(pairs, at), load_places(pairs, at + 1)
+            v_start, v_end = gather_two(velocity, edges, 0)
+            store_vectors(batch.force, k, gather(velocity, vertices, 0) - v_start)
+            store_vectors(batch.spare, k, v_end - v_start)
         k += WIDTH
 
 

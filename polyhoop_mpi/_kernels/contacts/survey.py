@@ -144,7 +144,11 @@ def survey_contacts(world: World, with_loads: bool, with_free_fractions: bool) -
     survey, touches, rows = world.survey, world.touches, world.polygons.rows
     survey.assign("loads", np.zeros(rows * with_loads, LOAD))
     survey.assign("walls", wall_rows(world) if with_loads else [])
-    _survey(world, with_free_fractions)
+    world.batches.table["forceless"] = not with_loads
+    try:
+        _survey(world, with_free_fractions)
+    finally:
+        world.batches.table["forceless"] = False
     found = touches.table.take(touches.order[: touches.count])
     lengths = 0.5 * world.model.length_quantum * found["length"]
     contacts = Contacts(found, lengths, touches.free_fractions[:rows].copy(), survey.loads.copy())
