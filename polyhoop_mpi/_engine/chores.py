@@ -27,7 +27,9 @@ class Chores:
     def __init__(self, world: World, case: Case, comm: Communicator, ambient: Ambient) -> None:
         self._world, self._comm = world, comm
         self.rules: Sequence[Rule] = ()
-        self.chemicals = case.grid and Chemicals(case, case.grid, comm, ambient)
+        self.chemicals: Chemicals | None = None
+        if case.grid is not None:
+            self.chemicals = Chemicals(case, case.grid, comm, ambient)
         if not ambient.is_resumed:
             self.read_chemicals(case)
 
