@@ -20,7 +20,7 @@ from polyhoop_mpi._compile.lane_memory import (
 from polyhoop_mpi._compile.lanes import WIDTH, bits, multiply_add
 from polyhoop_mpi._compile.linking import address_of_kernel
 from polyhoop_mpi._compile.native import lowest_bit
-from polyhoop_mpi._kernels.contacts.chains import BORDER, INTERIOR
+from polyhoop_mpi._kernels.contacts.chains import BORDER, INTERIOR, has_applied_any
 from polyhoop_mpi._kernels.contacts.cursors import follow
 from polyhoop_mpi._kernels.contacts.due import note_due_pairs
 from polyhoop_mpi._kernels.team import on_all_threads
@@ -71,28 +71,28 @@ def _apply_batch(world: World, which: int) -> None:
             note_due_pairs(world, batch, close & batch.touching)
 
 
-@threaded(writes="batches")
-def apply_interior(world: World, thread: int, start: int, stop: int) -> None:
-    """Some chains of a thread's interior queue. The caller keeps track of which are done."""
-    world.batches.table[2 * thread].shared = world.batches.table[2 * thread + 1].shared = 0
+@threaded(reads="team", writes="batches")
+def apply_stretch(world: World, thread: int, side: int, start: int, stop: int) -> None:
+    """Some chains of one of a thread's queues. The caller keeps track of which are done."""
+    batches = world.batches.table
+    batches[2 * thread].shared = batches[2 * thread + 1].shared = side * (world.team.size > 1)
     follow(world, thread, start, stop, address_of_kernel(_apply_batch))
 
 
 @inline
 def _apply_queue(world: World, thread: int, side: int, slices: int) -> None:
-    queue, batches = world.chains.queues[2 * thread + side], world.batches.table
+    queue = world.chains.queues[2 * thread + side]
     stop = min(queue.applied + (queue.end - queue.applied) // slices + WORD, queue.end)
-    batches[2 * thread].shared = batches[2 * thread + 1].shared = side * (world.team.size > 1)
-    follow(world, thread, queue.applied, stop, address_of_kernel(_apply_batch))
+    apply_stretch(world, thread, side, queue.applied, stop)
     queue.applied = stop
 
 
-@threaded(reads="team", writes="batches chains")
+@threaded(writes="chains")
 def _apply_interior(world: World, thread: int) -> None:
     _apply_queue(world, thread, INTERIOR, world.chains.slices_left)
 
 
-@threaded(reads="team", writes="batches chains")
+@threaded(writes="chains")
 def _apply_border(world: World, thread: int) -> None:
     _apply_queue(world, thread, BORDER, 1)
 
@@ -131,9 +131,7 @@ def forget_contacts(world: World) -> None:
 @serial(writes="chains due vertices")
 def restart_contacts(world: World) -> None:
     """Drop the forces that this step has added so far."""
-    applied = 0
-    for k in range(len(world.chains.queues)):
-        applied += world.chains.queues[k].applied - world.chains.queues[k].start
-    for i in range(2 * world.vertices.end * (applied > 0)):
-        world.vertices.force[i] = 0.0
+    if has_applied_any(world.chains):
+        for i in range(2 * world.vertices.end):
+            world.vertices.force[i] = 0.0
     forget_contacts(world)

@@ -89,14 +89,23 @@ def queue_of(own: Record, side: int) -> int:
 
 
 @inline
+def has_applied_any(chains: Record) -> bool:
+    """In this step."""
+    found = False
+    for k in range(len(chains.queues)):
+        found |= chains.queues[k].applied > chains.queues[k].start
+    return found
+
+
+@inline
 def needs_packing(chains: Record) -> bool:
     """When the blanks have cost as much as packing does; in mid-step, only for lack of room."""
-    listed = refused = applied = 0
+    listed = refused = 0
     for k in range(len(chains.queues)):
         queue = chains.queues[k]
-        refused += queue.refused
-        listed, applied = listed + queue.end - queue.start, applied + queue.applied - queue.start
-    return refused > 0 or (applied == 0 and chains.wasted > _PACKING_COST * listed + 4 * WORD)
+        listed, refused = listed + queue.end - queue.start, refused + queue.refused
+    is_wasteful = chains.wasted > _PACKING_COST * listed + 4 * WORD
+    return refused > 0 or (is_wasteful and not has_applied_any(chains))
 
 
 @serial(reads="team", writes="chains")

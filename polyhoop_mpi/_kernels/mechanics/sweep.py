@@ -9,7 +9,7 @@ import numpy as np
 from polyhoop_mpi._compile.jit import inline, threaded
 from polyhoop_mpi._compile.native import prefetch, prefetch_record
 from polyhoop_mpi._kernels.clock import Phase, book
-from polyhoop_mpi._kernels.contacts.applying import apply_interior
+from polyhoop_mpi._kernels.contacts.applying import apply_stretch
 from polyhoop_mpi._kernels.contacts.batches import CACHED_VERTICES
 from polyhoop_mpi._kernels.contacts.chains import INTERIOR
 from polyhoop_mpi._kernels.mechanics.motion import move
@@ -64,10 +64,10 @@ def sweep(world: World, thread: int) -> None:
     is_large = world.vertices.end > CACHED_VERTICES * world.team.size
     if is_large and queue.ordered == queue.start and queue.end - done > _LONGEST_WAIT:
         _note_order(world, queue)
-    apply_interior(world, thread, max(done, queue.ordered), queue.end)
+    apply_stretch(world, thread, INTERIOR, max(done, queue.ordered), queue.end)
     while done < queue.ordered:
         start, done = done, min(done + _SLICE, queue.ordered)
-        apply_interior(world, thread, start, done)
+        apply_stretch(world, thread, INTERIOR, start, done)
         _book(world, thread, Phase.CONTACTS.value)
         while row >= 0:
             prefetch_record(slots, row + 8)
